@@ -1,0 +1,3 @@
+from phfit.cli import main
+
+raise SystemExit(main())

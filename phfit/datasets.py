@@ -1,0 +1,37 @@
+"""The bundled data sets."""
+
+from pathlib import Path
+
+import pandas as pd
+
+__all__ = ["load_mgus2", "load_vhf"]
+
+
+def _load(name: str) -> pd.DataFrame:
+    package = Path(__file__).parent
+    # A wheel carries the checkout's datasets/ folder inside the package.
+    folder = package / "_bundled"
+    return pd.read_csv((folder if folder.is_dir() else package.parent / "datasets") / name)
+
+
+def load_vhf() -> pd.DataFrame:
+    """Failure times of 369 VHF transmitter-receivers (Mendenhall and Hader, 1958).
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``time`` in hours, and ``cause``: confirmed, unconfirmed or censored.
+    """
+    return _load("vhf.csv")
+
+
+def load_mgus2() -> pd.DataFrame:
+    """Follow-up of 1,384 patients with monoclonal gammopathy (Kyle et al., 2002).
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``time`` in months, ``cause`` (1 progression, 2 death, 0 censored), and the covariates
+        ``age``, ``sex``, ``dxyr``, ``hgb``, ``creat`` and ``mspike``.
+    """
+    return _load("mgus2.csv")
