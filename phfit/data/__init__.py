@@ -1,0 +1,1 @@
+"""Reading files, and validating a table into observations. Internal."""

@@ -1,0 +1,140 @@
+"""Taking columns out of a user's table, with errors that name the column, rows and remedy."""
+
+import datetime
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from phfit._errors import DataError
+from phfit._types import Array, Label
+
+SECONDS = {
+    "seconds": 1.0,
+    "minutes": 60.0,
+    "hours": 3600.0,
+    "days": 86400.0,
+    "weeks": 7 * 86400.0,
+    "months": 365.25 / 12 * 86400.0,
+    "years": 365.25 * 86400.0,
+}
+
+
+def as_frame(table: Any) -> pd.DataFrame:
+    """A pandas view or copy of a pandas, polars or Arrow table, or of a dict of columns."""
+    if isinstance(table, pd.DataFrame):
+        return table
+    if hasattr(table, "to_pandas"):
+        try:
+            return table.to_pandas()
+        except ImportError:  # polars without pyarrow
+            table = table.to_dict(as_series=False)
+    if isinstance(table, Mapping):
+        try:
+            return pd.DataFrame(table)
+        except ValueError as error:
+            raise DataError(f"The columns do not form a table: {error}.") from None
+    raise DataError(
+        f"Expected a DataFrame, got {type(table).__name__}. For a file, use phfit.read_table(path)."
+    )
+
+
+def listed(items: Iterable[Any], most: int = 8) -> str:
+    """Items for a message, the first few in full."""
+    values = [item.item() if isinstance(item, np.generic) else item for item in items]
+    shown = ", ".join(repr(value)[:60] for value in values[:most])
+    return shown + (f" and {len(values) - most:,} more" if len(values) > most else "")
+
+
+def refuse_rows(series: pd.Series, bad: Array, problem: str, remedy: str) -> None:
+    """Raise for the marked rows, if there are any."""
+    if not bad.any():
+        return
+    where = np.flatnonzero(bad)
+    if series.index.is_unique:
+        names, noun = series.index[where[:5]], "line" if series.index.name == "line" else "index"
+    else:
+        names, noun = where[:5], "position"
+    rows = listed(names) + (", ..." if len(where) > 5 else "")
+    values = series.iloc[where[:3]].dropna()
+    example = f", such as {listed(values.unique())}" if len(values) else ""
+    count = "1 row" if len(where) == 1 else f"{len(where):,} rows"
+    raise DataError(
+        f"Column {series.name!r} has {problem} in {count} ({noun} {rows}){example}. {remedy}"
+    )
+
+
+def folded(text: object) -> str:
+    """Text without differences of spacing and letter case."""
+    return " ".join(str(text).split()).casefold()
+
+
+def column_name(frame: pd.DataFrame, name: Label, option: str) -> Label:
+    """The column that ``name`` means: itself, or the only one that differs in case or spacing."""
+    columns = list(frame.columns)
+    matches = [c for c in columns if c == name] or [c for c in columns if folded(c) == folded(name)]
+    if len(matches) > 1:
+        raise DataError(f"There are {len(matches)} columns named {name!r}. Rename all but one.")
+    if not matches:
+        close = difflib.get_close_matches(str(name), [str(c) for c in columns], n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise DataError(
+            f"There is no column {name!r}. The columns found are {listed(columns, 30) or 'none'}."
+            f"{hint} Name the right one with {option}."
+        )
+    return matches[0]
+
+
+def column(frame: pd.DataFrame, name: Label, option: str) -> pd.Series:
+    """One column of the table, never to be written to."""
+    return frame[column_name(frame, name, option)]
+
+
+def seconds_in(time_unit: str) -> float:
+    """The length of a named unit of time."""
+    if time_unit not in SECONDS:
+        raise DataError(f"time_unit must be one of {listed(SECONDS)}; got {time_unit!r}.")
+    return SECONDS[time_unit]
+
+
+def is_duration(series: pd.Series) -> bool:
+    """Whether the column holds time spans rather than numbers."""
+    if series.dtype == object:
+        return isinstance(next(iter(series.dropna()), None), datetime.timedelta)
+    return series.dtype.kind == "m"
+
+
+def numbers(series: pd.Series, time_unit: str = "days") -> Array:
+    """A column as a new float array, with NaN where it is empty."""
+    if is_duration(series):
+        spans = pd.to_timedelta(series.astype(object) if series.dtype != "m8[ns]" else series)
+        return (spans / pd.Timedelta(seconds=seconds_in(time_unit))).to_numpy(float, copy=True)
+    if series.dtype.kind in "Mbc":
+        raise DataError(
+            f"Column {series.name!r} holds {series.dtype} values, not numbers. For dates, subtract "
+            "the start from the end, or give read_table its start_col and end_col."
+        )
+    if series.dtype.kind in "iuf":
+        return series.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    cells = series.astype(object)
+    values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    unread = np.isnan(values) & cells.notna().to_numpy()
+    unread[unread] = [folded(cell) not in ("", "na", "n/a", "nan") for cell in cells[unread]]
+    refuse_rows(series, unread, "text that is not a number", "Correct it or remove those rows.")
+    return values
+
+
+def non_negative(series: pd.Series, what: str, time_unit: str = "days") -> Array:
+    """A complete column of finite numbers that are at least 0."""
+    values = numbers(series, time_unit)
+    refuse_rows(series, np.isnan(values), f"missing {what}", "Fill them in or remove those rows.")
+    refuse_rows(series, values < 0, f"negative {what}", "Correct them or remove those rows.")
+    refuse_rows(
+        series,
+        np.isinf(values),
+        f"infinite {what}",
+        "Give finite values; a unit that never failed is censored at the time it was last seen.",
+    )
+    return values

@@ -1,0 +1,236 @@
+"""Turning formulas into centred design matrices, the same way at fitting and at prediction."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from phfit._errors import DataError
+from phfit._limits import MAX_COEFFICIENTS
+from phfit._types import Array
+from phfit.data.causes import plain
+from phfit.data.columns import as_frame, column, listed, refuse_rows
+from phfit.data.observations import Observations
+
+
+def _variable(frame: pd.DataFrame, name: str) -> pd.Series:
+    """A complete column, in a dtype that formulaic reads as intended."""
+    series = column(frame, name, "the formula")
+    remedy = "Fill them in or remove those rows; none is dropped unasked."
+    refuse_rows(series, series.isna().to_numpy(), "missing values", remedy)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return series.cat.remove_unused_categories().reset_index(drop=True)
+    if series.dtype.kind in "mM":
+        raise DataError(f"Column {name!r} holds dates or time spans. Convert it to numbers.")
+    if series.dtype.kind in "biuf":
+        return pd.Series(series.to_numpy(dtype=float if series.dtype.kind == "f" else np.int64))
+    values = pd.Series(series.to_numpy(dtype=object), dtype=object)
+    if (inferred := values.infer_objects()).dtype.kind in "biuf":
+        return inferred
+    if (levels := values.nunique()) > MAX_COEFFICIENTS:
+        raise DataError(
+            f"Column {name!r} is text with {levels:,} different values, above the limit of "
+            f"{MAX_COEFFICIENTS} coefficients. If it should be numeric, look for stray text."
+        )
+    return values
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """One formula, with all that it learned from the fitting data."""
+
+    formula: str
+    variables: tuple[str, ...]
+    names: tuple[str, ...]
+    means: Array
+    categories: dict[str, list[Any]]
+    transform_state: dict[str, Any]
+
+    def _refuse_unseen(self, frame: pd.DataFrame) -> None:
+        for factor, levels in self.categories.items():
+            for name in self.variables:
+                if factor == name or factor.replace("`", "").startswith(
+                    (f"C({name})", f"C({name},")
+                ):
+                    series = column(frame, name, "the formula")
+                    remedy = f"The categories in the fit are {listed(levels)}."
+                    unseen = ~series.astype(object).isin(levels).to_numpy()
+                    refuse_rows(series, unseen, "a category that the fit has not seen", remedy)
+
+    def design(self, frame: pd.DataFrame) -> Array:
+        """The design matrix of new rows, centred at the fitting data's means."""
+        from formulaic import ModelSpec
+        from formulaic.parser.types import Factor
+
+        values = {name: _variable(frame, name) for name in self.variables}
+        self._refuse_unseen(frame)
+        spec = ModelSpec(
+            formula=self.formula,
+            na_action="ignore",
+            transform_state=self.transform_state,
+            encoder_state={
+                factor: (Factor.Kind.CATEGORICAL, {"categories": levels})
+                for factor, levels in self.categories.items()
+            },
+        )
+        matrix, _ = _materialised(spec, values, frame, self.formula)
+        if tuple(matrix.columns) != self.names:
+            raise DataError(
+                f"The formula {self.formula!r} gave the columns {listed(matrix.columns)}, where the "
+                f"fit had {listed(self.names)}. Check that numbers have not become text."
+            )
+        return matrix.to_numpy() - self.means
+
+
+def _materialised(
+    spec: Any, values: dict[str, pd.Series], frame: pd.DataFrame, formula: str
+) -> tuple[pd.DataFrame, Any]:
+    from formulaic.errors import DataMismatchWarning
+
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", DataMismatchWarning)
+            table = pd.DataFrame(values, index=range(len(frame)))
+            matrix = spec.get_model_matrix(table, context={})
+    except Exception as error:  # a formula is the user's code, and may raise anything
+        raise DataError(f"The formula {formula!r} could not be evaluated: {error}") from None
+    result = pd.DataFrame(matrix).drop(columns="Intercept", errors="ignore").astype(float)
+    for name in result:
+        series = result[name].set_axis(frame.index)
+        remedy = "Change the formula or remove those rows."
+        refuse_rows(series, ~np.isfinite(series.to_numpy()), "values that are not finite", remedy)
+    return result, matrix.model_spec
+
+
+def _refuse_dependence(design: Array, sizes: Array, names: tuple[str, ...]) -> None:
+    spread = np.abs(design).max(axis=0, initial=0)
+    if (flat := np.flatnonzero(spread <= 1e-13 * sizes)).size:
+        raise DataError(f"Column {names[flat[0]]!r} is constant, so it has no effect. Remove it.")
+    triangle = np.linalg.qr(design / np.linalg.norm(design, axis=0), mode="r")
+    for k, name in enumerate(names):
+        if k >= len(triangle) or abs(triangle[k, k]) < 1e-7:
+            mix = np.linalg.lstsq(triangle[:, :k], triangle[:, k])[0]
+            others = [names[i] for i in np.flatnonzero(np.abs(mix) > 1e-5)]
+            raise DataError(
+                f"Column {name!r} is collinear with {listed(others)}. Remove one of them."
+            )
+
+
+def _learn(formula: Any, frame: pd.DataFrame, weight: Array) -> tuple[Encoding, Array]:
+    from formulaic import Formula, ModelSpec
+
+    if not isinstance(formula, str) or "~" in formula.strip().removeprefix("~") or "|" in formula:
+        raise DataError(
+            f"A formula is text with covariates only, like 'age + sex'; got {formula!r}."
+        )
+    try:
+        parsed = Formula(formula)
+        variables = _variables(parsed, frame)
+    except Exception as error:
+        reason = str(error).splitlines()[0]
+        raise DataError(f"The formula {formula!r} could not be read: {reason}") from None
+    values = {name: _variable(frame, name) for name in variables}
+    for name, series in values.items():
+        levels = series.nunique()
+        if levels == 1:
+            raise DataError(f"Column {name!r} is constant, so it has no effect. Remove it.")
+        is_factor = f"C({name}" in formula or isinstance(series.dtype, pd.CategoricalDtype)
+        if is_factor and levels > MAX_COEFFICIENTS:
+            raise DataError(
+                f"Column {name!r} has more categories than the limit of {MAX_COEFFICIENTS}."
+            )
+    matrix, spec = _materialised(
+        ModelSpec(formula=formula, na_action="ignore"), values, frame, formula
+    )
+    if matrix.shape[1] > MAX_COEFFICIENTS:
+        raise DataError(
+            f"The formula {formula!r} has more columns than the limit of {MAX_COEFFICIENTS}."
+        )
+    means, names = weight @ matrix.to_numpy() / weight.sum(), tuple(matrix.columns)
+    design = matrix.to_numpy() - means
+    _refuse_dependence(design, np.abs(means), names)
+    categories = {
+        factor: [plain(level) for level in state["categories"]]
+        for factor, (_, state) in spec.encoder_state.items()
+        if "categories" in state
+    }
+    return Encoding(formula, variables, names, means, categories, spec.transform_state), design
+
+
+def _variables(formula: Any, frame: pd.DataFrame) -> tuple[str, ...]:
+    """The columns that a formula reads, whether or not the table has them."""
+    from formulaic.transforms import TRANSFORMS
+
+    found = set()
+    for factor in (factor for term in formula for factor in term.factors):
+        if factor.eval_method.value == "lookup":
+            found.add(factor.expr)
+        elif factor.eval_method.value == "python":
+            names = names_in(factor.expr)
+            found |= {name for name in names if name in frame or name not in TRANSFORMS}
+    return tuple(sorted(found))
+
+
+def names_in(expression: str) -> set[str]:
+    """The names that a formula's Python expression reads but does not call."""
+    import ast
+
+    from formulaic.utils.code import sanitize_variable_names
+
+    aliases: dict[str, str] = {}
+    nodes = list(ast.walk(ast.parse(sanitize_variable_names(expression, {}, aliases).strip())))
+    calls = [node for node in nodes if isinstance(node, ast.Call)]
+    called = [call.func for call in calls]
+    names = {node.id for node in nodes if isinstance(node, ast.Name) and node not in called}
+    quoted = {ast.literal_eval(call.args[0]) for call in calls if ast.unparse(call.func) == "Q"}
+    return {aliases.get(name, name) for name in names} | quoted
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """The formulas for time and for cause. ``shared`` gives all causes one effect on time."""
+
+    time: Encoding
+    cause: Encoding
+    shared: bool
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The columns that either formula reads."""
+        return tuple(sorted({*self.time.variables, *self.cause.variables}))
+
+    def designs(self, table: Any) -> tuple[Array, Array]:
+        """The two design matrices of new rows."""
+        frame = as_rows(table)
+        if not len(frame):
+            raise DataError("X has no rows.")
+        return self.time.design(frame), self.cause.design(frame)
+
+
+def as_rows(table: Any) -> pd.DataFrame:
+    """Covariates as a table, also from one row given as a Series or a dict of values."""
+    if isinstance(table, pd.Series):
+        return pd.DataFrame([table.to_dict()], index=[0 if table.name is None else table.name])
+    if isinstance(table, dict) and all(np.ndim(value) == 0 for value in table.values()):
+        return pd.DataFrame([table])
+    return as_frame(table)
+
+
+def with_covariates(
+    data: Observations, frame: pd.DataFrame, formula: Any, cause_formula: Any, shared: bool
+) -> tuple[Observations, Covariates | None]:
+    """Add the design matrices to observations that came from the rows of ``frame``."""
+    if formula is None and cause_formula is None:
+        return data, None
+    (time, time_design), (cause, cause_design) = (
+        _learn("1" if text is None else text, frame, data.weight)
+        for text in (formula, cause_formula)
+    )
+    if cause.names and len(data.causes) == 1:
+        raise DataError("cause_formula shifts the odds between causes, and there is only one.")
+    if not time.names + cause.names:
+        return data, None
+    data = replace(data, time_design=time_design, cause_design=cause_design)
+    return data, Covariates(time, cause, bool(shared))

@@ -1,0 +1,81 @@
+"""What a data set holds, in numbers and in words."""
+
+from dataclasses import dataclass
+
+from phfit._types import Label
+from phfit.data.columns import listed
+from phfit.data.observations import Observations
+
+
+def amount(count: float) -> str:
+    """A count, which weights may make fractional."""
+    return f"{count:,.0f}" if count == round(count) else f"{count:,.6g}"
+
+
+@dataclass(frozen=True)
+class Description:
+    """The facts about the data that a fit keeps. Counts are sums of weights."""
+
+    n_rows: int
+    causes: tuple[Label, ...]
+    events: tuple[float, ...]
+    n_unknown: float
+    n_censored: float
+    n_intervals: float
+    n_delayed: float
+    censoring_labels: tuple[Label, ...]
+    first_entry: float
+    last_time: float
+    resolution: float | None
+    time_unit: str | None
+
+    @classmethod
+    def of(cls, data: Observations) -> "Description":
+        """Count the observations."""
+        *events, unknown, censored = data.counts().tolist()
+        return cls(
+            len(data),
+            data.causes,
+            tuple(events),
+            unknown,
+            censored,
+            0.0 if data.lower is None else float(data.weight @ (data.lower < data.time)),
+            0.0 if data.entry is None else float(data.weight @ (data.entry > 0)),
+            data.censoring_labels,
+            0.0 if data.entry is None else float(data.entry.min()),
+            float(data.time.max()),
+            data.resolution,
+            data.time_unit,
+        )
+
+    @property
+    def n_events(self) -> float:
+        """The failures, of known cause or not."""
+        return sum(self.events) + self.n_unknown
+
+    @property
+    def n_units(self) -> float:
+        """The sample size."""
+        return self.n_events + self.n_censored
+
+    def sentences(self, unit: str = "units") -> list[str]:
+        """The description, always saying which label was read as censored."""
+        counts = [f"{c!r}: {amount(n)}" for c, n in zip(self.causes, self.events, strict=True)]
+        counts += [f"unknown cause: {amount(self.n_unknown)}"] * (self.n_unknown > 0)
+        rows = f" in {self.n_rows:,} rows" * (self.n_rows != self.n_units)
+        last = f"{self.last_time:,.6g}" + (f" {self.time_unit}" if self.time_unit else "")
+        text = [
+            f"{amount(self.n_units)} {unit}{rows}, followed up to time {last}, with "
+            f"{amount(self.n_events)} events ({', '.join(counts)}).",
+            f"The label {listed(self.censoring_labels)} was read as censored: "
+            f"{amount(self.n_censored)} {unit}."
+            if self.n_censored
+            else "No label was read as censored.",
+        ]
+        if self.n_intervals:
+            text.append(f"{amount(self.n_intervals)} events are known only to lie in an interval.")
+        if self.resolution:
+            text.append(f"A recorded event time t was read as (t - {self.resolution:g}, t].")
+        if self.n_delayed:
+            text.append(f"{amount(self.n_delayed)} {unit} entered late.")
+        return text

@@ -1,0 +1,189 @@
+"""Observations as the terms of a log-likelihood, and their compression."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from phfit._errors import DataError
+from phfit._types import Array
+from phfit.data.causes import NO_EVENT
+from phfit.data.observations import Observations
+from phfit.numerics.compression import compress_line, compress_plane, merge_ties
+from phfit.numerics.kinds import CENSORED, ENTRY, EXACT, INTERVAL
+
+# A narrower interval, relative to its time, loses more to cancellation than to the midpoint rule.
+_NARROW = 1e-6
+_PANEL = 0.7  # in log time
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Weighted terms, grouped by kind and then cause. Cause ``n_causes`` stands for any cause.
+
+    ``row`` is the observation behind each term, and is None once terms have been merged.
+    ``constant`` is the part of the log-likelihood that no model changes.
+    """
+
+    time: Array
+    lower: Array
+    weight: Array
+    kind: Array
+    cause: Array
+    n_causes: int
+    row: Array | None = None
+    constant: float = 0.0
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @cached_property
+    def groups(self) -> list[tuple[int, int, slice]]:
+        """The kind, cause and positions of each group."""
+        changes = (self.kind[1:] != self.kind[:-1]) | (self.cause[1:] != self.cause[:-1])
+        bounds = [0, *(np.flatnonzero(changes) + 1), len(self)] if len(self) else []
+        return [(int(self.kind[a]), int(self.cause[a]), slice(a, b)) for a, b in pairwise(bounds)]
+
+    @cached_property
+    def signed_weight(self) -> Array:
+        """The weights, negative for the terms that are subtracted."""
+        return np.where(self.kind == ENTRY, -self.weight, self.weight)
+
+    @cached_property
+    def is_event(self) -> Array:
+        """Which terms are failures."""
+        return (self.kind == EXACT) | (self.kind == INTERVAL)
+
+    @cached_property
+    def n_events(self) -> float:
+        """The total weight of the failures."""
+        return float(self.weight[self.is_event].sum())
+
+    def cause_shares(self) -> Array:
+        """Each cause's share of the failures, kept away from 0."""
+        counts = np.bincount(self.cause, self.weight * self.is_event, self.n_causes + 1)[:-1]
+        counts = counts + 1e-3 * self.n_events / self.n_causes
+        return counts / counts.sum()
+
+    def crude_rate(self) -> float:
+        """Failures for each unit of time at risk."""
+        time = np.where(self.kind == INTERVAL, (self.time + self.lower) / 2, self.time)
+        exposure = max(float(time @ self.signed_weight), 1e-9 * float(time @ self.weight))
+        return self.n_events / exposure
+
+    def event_quantiles(self, levels: Array) -> Array:
+        """Quantiles of the failure times, interpolated in log time."""
+        times, weights = merge_ties(self.time[self.is_event], self.weight[self.is_event])
+        ranks = (np.cumsum(weights) - weights / 2) / weights.sum()
+        return np.exp(np.interp(levels, ranks, np.log(times)))
+
+    def log_spread(self) -> float:
+        """About the standard deviation of the failures' log times, kept within 0.01 and 1."""
+        low, high = np.log(self.event_quantiles(np.array([0.16, 0.84])))
+        return float(np.clip((high - low) / 2, 0.01, 1))
+
+    def span(self) -> tuple[float, float]:
+        """The shortest and the longest positive time."""
+        shortest = self.lower.min(where=self.lower > 0, initial=self.time.min())
+        return float(shortest), float(self.time.max())
+
+    def merged(self) -> "Terms":
+        """The same log-likelihood exactly, with equal terms as one."""
+        parts = []
+        for kind, cause, span in self.groups:
+            ends, weight = merge_ties(self.time[span] + 1j * self.lower[span], self.weight[span])
+            parts.append((ends.real, ends.imag, weight, kind, cause))
+        return replace(joined(parts, self.n_causes), constant=self.constant)
+
+    def blocks(self, size: int) -> Iterator["Terms"]:
+        """Consecutive parts whose log-likelihoods add up to this one, less ``constant``."""
+        for span in (slice(first, first + size) for first in range(0, len(self), size)):
+            arrays = (self.time, self.lower, self.weight, self.kind, self.cause)
+            row = None if self.row is None else self.row[span]
+            yield Terms(*(array[span] for array in arrays), self.n_causes, row)  # type: ignore[call-arg]
+
+    def compressed(self, fineness: float = 1.0) -> "Terms":
+        """A few weighted nodes on which any smooth log-likelihood is nearly the same."""
+        width = _PANEL / fineness
+        parts, constant = [], self.constant
+        for kind, cause, span in self.groups:
+            time, lower, weight = self.time[span], self.lower[span], self.weight[span]
+            if kind == INTERVAL and (wide := lower > 0).any():
+                start, end, mass = lower[wide], time[wide], weight[wide]
+                kept, merged = compress_plane(start, end, mass, 1.4 * width)
+                # The smooth function is the mean density of an interval, not its probability.
+                lengths = np.log(end - start)
+                constant += float(mass @ lengths - merged @ lengths[kept])
+                parts.append((end[kept], start[kept], merged, kind, cause))
+                time, weight = time[~wide], weight[~wide]
+            if len(time):
+                time, weight = compress_line(time, weight, width)
+                parts.append((time, np.zeros(len(time)), weight, kind, cause))
+        return replace(joined(parts, self.n_causes), constant=constant)
+
+
+def joined(parts: list[tuple[Array, Array, Array, int, int]], n_causes: int) -> Terms:
+    """Terms from groups of (times, lower ends, weights, kind, cause)."""
+    sizes = [len(part[0]) for part in parts]
+    time, lower, weight = (np.concatenate([np.empty(0), *(p[i] for p in parts)]) for i in range(3))
+    kind, cause = (np.repeat(np.array([p[i] for p in parts], np.int8), sizes) for i in (3, 4))
+    return Terms(time, lower, weight, kind, cause, n_causes)
+
+
+def zero_time_note(data: Observations) -> list[str]:
+    """What ``likelihood_terms`` does with failures at time 0, if there are any."""
+    count = data.weight[(data.time == 0) & data.is_event].sum()
+    if not count:
+        return []
+    return [
+        f"{count:g} event{'s' if count != 1 else ''} at time 0 could make the likelihood unbounded, "
+        f"and {'were' if count != 1 else 'was'} read as occurring before the smallest positive "
+        f"time, {_first_positive(data):g}. Give lower_bound_col if you know more."
+    ]
+
+
+def _first_positive(data: Observations) -> float:
+    if not data.time.any():
+        raise DataError("Every time is 0, so the events have no likelihood. Check duration_col.")
+    return float(data.time[data.time > 0].min())
+
+
+def event_bounds(data: Observations) -> tuple[Array, Array]:
+    """The ends of the interval that holds each row's failure; equal where there is none."""
+    time, event = data.time, data.is_event
+    lower = time if data.lower is None else data.lower
+    if data.resolution is not None:
+        lower = np.where(event & (lower == time), np.maximum(time - data.resolution, 0), lower)
+        lower[lower < 1e-9 * data.resolution] = 0.0
+    if data.entry is not None and lower is not time:
+        lower = np.maximum(lower, data.entry)  # the unit was seen working when it entered
+    if (at_zero := event & (time == 0)).any():
+        time = np.where(at_zero, _first_positive(data), time)
+    return lower, time
+
+
+def likelihood_terms(data: Observations) -> Terms:
+    """One term for each row, and one more for each delayed entry."""
+    lower, time = event_bounds(data)
+    n_causes, constant = len(data.causes), 0.0
+    interval = lower < time
+    if interval.any() and (narrow := interval & (time - lower < _NARROW * time)).any():
+        constant = float(data.weight[narrow] @ np.log((time - lower)[narrow]))
+        time, interval = np.where(narrow, (time + lower) / 2, time), interval & ~narrow
+    exact = ~interval
+    # Unknown causes go last within their kind, as the cause that stands for any.
+    by_cause = [data.cause == j for j in range(n_causes)] + [data.cause < NO_EVENT]
+    selections = [(EXACT, j, mask & exact, time) for j, mask in enumerate(by_cause)]
+    selections.append((CENSORED, n_causes, (data.cause == NO_EVENT) & (time > 0), time))
+    if data.entry is not None:
+        selections.append((ENTRY, n_causes, data.entry > 0, data.entry))
+    if interval.any():
+        selections += [(INTERVAL, j, mask & interval, time) for j, mask in enumerate(by_cause)]
+    parts, rows = [], []
+    for kind, cause, mask, source in selections:
+        rows.append(chosen := np.flatnonzero(mask))
+        start = lower[chosen] if kind == INTERVAL else np.zeros(len(chosen))
+        parts.append((source[chosen], start, data.weight[chosen], kind, cause))
+    return replace(joined(parts, n_causes), row=np.concatenate(rows), constant=constant)
