@@ -1,0 +1,1 @@
+"""Distributions and their likelihoods. The public names are those of ``phfit``."""

@@ -1,0 +1,71 @@
+"""Semi-Markov chains in discrete time."""
+
+import numpy as np
+
+from phfit._errors import ModelError
+from phfit._limits import MAX_GRID
+from phfit._types import Array
+from phfit.models.base import Curve
+from phfit.models.semi_markov import SemiMarkov
+from phfit.numerics.kinds import DENSITY, TAIL
+from phfit.numerics.markov import safe_log
+from phfit.numerics.series import DIRECT_LIMIT, convolve, renew
+
+_FFT_NOISE = 1e-14
+
+
+def grid_size(longest: float) -> int:
+    """The number of whole times from 0 to the longest, within the limit."""
+    if longest >= MAX_GRID:
+        raise ModelError(
+            f"A time of {longest:g} steps is above the limit of {MAX_GRID:,} for a discrete model. "
+            "Use a coarser unit of time, or a continuous model."
+        )
+    return int(longest) + 1
+
+
+class DiscreteSemiMarkov(SemiMarkov):
+    """A semi-Markov chain, whose sojourns are whole numbers.
+
+    It has all the methods of `SemiMarkov`. ``subdensity`` is the mass function P(T = k, C = j),
+    and ``hazard`` is P(T = k, C = j | T >= k).
+
+    Parameters
+    ----------
+    initial : dict
+        ``{state: probability}``.
+    transitions : dict
+        ``{(source, target): (probability, law)}``. A law is a frozen discrete ``scipy.stats``
+        distribution, a `discrete_weibull`, or a whole number.
+    causes : sequence, optional
+        The order of the causes; sorted by default.
+    """
+
+    _discrete = True
+
+    def _solve(self, curve: int, weights: Array, times: Array) -> Curve:
+        graph, inner = self._graph, self._graph.inner
+        steps = np.arange(grid_size(times.max(initial=0)))
+
+        def kernel(method: str) -> Array:
+            values = np.array([getattr(law, method)(steps) for law in graph.laws])
+            return values * graph.probability[:, None]
+
+        start = np.outer(self._start, steps == 0)
+        edges = (kernel("pmf")[None, inner], graph.source[inner], graph.target[inner])
+        entries = renew(start[None], *edges)[0]
+        table = convolve(entries[graph.source], kernel(("pmf", "sf", "cdf")[curve])).T @ weights
+        values = np.maximum(table[times.astype(int)], 0)
+        if curve == DENSITY:
+            values[times % 1 > 0] = 0
+        drift = _FFT_NOISE / np.maximum(values, 1e-300) if len(steps) > DIRECT_LIMIT else None
+        return Curve(safe_log(values), drift)
+
+    def _at_risk(self, times: Array) -> Curve:
+        before = np.ceil(times) - 1
+        logs, drift = self._log_curve(TAIL, np.maximum(before, 0))
+        logs[before < 0] = safe_log(self.cause_probabilities())
+        return Curve(logs, drift)
+
+    def _quantiles(self, levels: Array) -> Array:
+        return np.round(super()._quantiles(levels))
