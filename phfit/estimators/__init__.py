@@ -1,0 +1,1 @@
+"""The fitters. The public names are those of ``phfit``."""

@@ -1,0 +1,173 @@
+"""A parametric fit, and all that is computed from it on demand."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from phfit._errors import DataError, ModelError
+from phfit._types import Array
+from phfit.data.covariates import Covariates
+from phfit.data.description import Description
+from phfit.data.observations import Layout, Observations
+from phfit.data.terms import likelihood_terms
+from phfit.estimators.search import Control, Optimum, refit
+from phfit.inference import bands, information
+from phfit.inference.bootstrap import FailedRefit
+from phfit.inference.reference import reference_steps
+from phfit.models.base import Model
+from phfit.models.regression import Regression, Request
+from phfit.models.steps import Steps
+
+_SCORE_ROWS = 20_000
+_POPULATION_ROWS = 1500
+
+
+@dataclass
+class Outcome:
+    """What every parametric fit reports."""
+
+    title: str
+    model: Model
+    log_likelihood: float
+    n_parameters: int
+    converged: bool
+    history: Array
+    n_starts: int
+    n_at_best: int
+    description: Description
+    layout: Layout
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Fitted:
+    """A fit to times and causes. A loaded one may lack ``data``, and has the cached values instead."""
+
+    outcome: Outcome
+    optimum: Optimum
+    control: Control
+    covariates: Covariates | None
+    data: Observations | None
+
+    def rows(self) -> Observations:
+        """The data."""
+        if self.data is None:
+            raise DataError(
+                "This needs the rows, which were not saved. Use save(path, include_data=True)."
+            )
+        return self.data
+
+    @cached_property
+    def regression(self) -> Regression:
+        """The model with its effects, if any."""
+        quick = self.optimum.family.regression(self.optimum.theta, 1)
+        return Regression(self.outcome.model, quick.time_effects, quick.cause_effects)
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """The table of parameters."""
+        family, theta, fineness = self.optimum.family, self.optimum.theta, self.optimum.fineness
+        objective = family.objective(
+            family.nodes(likelihood_terms(self.rows()), fineness), fineness
+        )
+        return information.parameter_table(
+            family.parameters, objective, theta, family.directions(theta)
+        )
+
+    @cached_property
+    def reference(self) -> Steps:
+        """The nonparametric curves, thinned for drawing."""
+        return reference_steps(self.rows()).thinned()
+
+    @cached_property
+    def population(self) -> tuple[tuple[Array, Array], Array | None]:
+        """The designs and weights of units that stand for all that were fitted."""
+        if self.covariates is None:
+            return Request._field_defaults["designs"], None
+        return population_of(self.rows())
+
+    def smooth(self, theta: Array) -> Regression:
+        """The model at a nearby theta, on the fit's own grid."""
+        return self.optimum.family.regression(theta, 2 * self.optimum.fineness)
+
+    @cached_property
+    def spread(self) -> tuple[Array, Array]:
+        """A theta just inside the boundary, where all directions show, and its covariance's factor."""
+        family, data = self.optimum.family, self.rows()
+        if self.covariates is None and data.entry is None:
+            terms = family.nodes(likelihood_terms(data), self.optimum.fineness)
+            unit, weight = np.arange(len(terms)), terms.weight
+        else:  # an entry's term belongs with its exit's
+            data = data.thinned(_SCORE_ROWS)
+            terms = likelihood_terms(data)
+            unit, weight = np.asarray(terms.row), data.weight
+
+        def unit_logs(theta: Array) -> Array:
+            model = self.smooth(theta)
+            logs, _ = model.baseline._term_logs(terms, model.term_offsets(data))
+            return np.bincount(unit, np.sign(terms.signed_weight) * logs, len(weight))
+
+        theta = family.revived(self.optimum.theta, min(1e-4, 0.01 / weight.sum() ** 0.5))
+        return theta, information.score_covariance(unit_logs, weight, theta)
+
+    def curves(self, request: Request) -> Array:
+        """A curve by unit, time and column."""
+        if self.covariates is not None or request.since:
+            return self.regression.curves(request)
+        values = getattr(self.outcome.model, request.kind)(request.times)
+        return values.reshape(1, len(request.times), 1 if values.ndim == 1 else values.shape[1])
+
+    def observed_request(self, kind: str, times: Array) -> Request:
+        """The curve that the nonparametric one estimates: the population's, from the first entry."""
+        return Request(kind, times, *self.population, self.outcome.description.first_entry)
+
+    def near(self, request: Request) -> Callable[[Array], Array]:
+        """The curve as a function of theta."""
+        if request.kind == "hazard" and np.isinf(request.times).any():
+            raise DataError("Bands for a hazard are given at finite times only.")
+        return lambda theta: self.smooth(theta).curves(request)
+
+    def delta_limits(self, request: Request, estimate: Array, level: float) -> tuple[Array, Array]:
+        """The quick band."""
+        errors = bands.delta_errors(self.near(request), *self.spread)
+        if request.kind in ("hazard", "subdensity"):
+            return bands.positive_limits(estimate, errors, level)
+        return bands.probability_limits(estimate, errors, level)
+
+    def refitted(self, data: Observations) -> Array:
+        """The theta of other rows, from a warm start."""
+        if not data.is_event.any() or not data.time.any():
+            raise FailedRefit
+        ascent = refit(
+            self.optimum, self.optimum.family.on(data), likelihood_terms(data), self.control
+        )
+        if not ascent.converged:
+            raise FailedRefit
+        return ascent.theta
+
+    def designs(self, X: Any) -> tuple[Array, Array]:
+        """The designs of the units that a prediction is for."""
+        if self.covariates is None:
+            if X is not None:
+                raise ModelError("This fit has no covariates, so it takes no X. Fit with formula=.")
+            return self.population[0]
+        if X is None:
+            raise DataError(
+                f"This fit has covariates, so give X, a table with the columns {list(self.covariates.variables)}."
+            )
+        return self.covariates.designs(X)
+
+
+def population_of(data: Observations) -> tuple[tuple[Array, Array], Array]:
+    """The distinct designs with their weights, or an even sample where they are too many."""
+    rows, index = np.unique(np.hstack(data.designs), axis=0, return_inverse=True)
+    weights = np.bincount(index.ravel(), data.weight)
+    if len(rows) > _POPULATION_ROWS:
+        marks = (np.arange(_POPULATION_ROWS) + 0.5) / _POPULATION_ROWS * weights.sum()
+        rows, weights = rows[np.searchsorted(np.cumsum(weights), marks)], np.ones(_POPULATION_ROWS)
+    width = data.designs[0].shape[1]
+    return (rows[:, :width], rows[:, width:]), weights

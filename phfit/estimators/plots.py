@@ -1,0 +1,5 @@
+from phfit.estimators.results import Results
+
+
+class Plots(Results):
+    pass

@@ -1,0 +1,202 @@
+"""The search for the optimum that all parametric fitters share.
+
+Many starts climb on compressed terms. The best few are then polished, and the compression and any
+grid are refined until the value on them agrees with a finer one.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from phfit._parallel import run_all
+from phfit._types import Array
+from phfit.data.terms import Terms
+from phfit.families.base import Family
+from phfit.numerics.quasi_newton import Ascent, Objective, climb, newton_metric
+
+SAME_OPTIMUM = 0.01
+_FINALISTS, _REVIVALS, _REFINEMENTS = 3, 6, 5
+
+WarmUp = Callable[[Objective, Array, int], Ascent]
+"""Steps taken from a start before the quasi-Newton ones, within a budget of iterations."""
+
+
+class Control(NamedTuple):
+    """A fitter's settings for the search. ``seed`` is fixed by then."""
+
+    n_starts: int | None
+    max_iter: int
+    tol: float
+    seed: int
+    n_jobs: int | None = 1
+    progress: bool | None = False
+
+    def generator(self, *key: int) -> np.random.Generator:
+        """Random numbers that depend on the seed and the key alone."""
+        return np.random.default_rng([self.seed, *key])
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Climbs on the nodes, best first. ``floors`` are contained models that the fit must match."""
+
+    family: Family
+    nodes: Terms
+    ascents: list[Ascent]
+    floors: list[Array] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """A search's result."""
+
+    family: Family
+    theta: Array
+    log_likelihood: float
+    converged: bool
+    history: Array
+    fineness: float = 1.0
+    n_starts: int = 1
+    n_at_best: int = 1
+
+
+def _scale(terms: Terms) -> float:
+    """Differences that matter grow with the sample: the likelihood's own noise is like its root."""
+    return max(1.0, math.sqrt(terms.n_events / 1000))
+
+
+def continued(earlier: Ascent, later: Ascent) -> Ascent:
+    """Two climbs as one, whose history is the best value so far."""
+    gains = [value for value in later.history if value > earlier.value]
+    return replace(later, history=earlier.history + gains)
+
+
+def _from_start(
+    family: Family, nodes: Terms, control: Control, tol: float, warm_up: WarmUp | None, start: Array
+) -> Ascent:
+    objective = family.objective(nodes, 1)
+    warm = (
+        Ascent(start, -math.inf) if warm_up is None else warm_up(objective, start, control.max_iter)
+    )
+    budget = control.max_iter - len(warm.history)
+    return continued(
+        warm, climb(objective, warm.theta, family.metric(warm.theta, nodes), budget, tol)
+    )
+
+
+def race(
+    family: Family,
+    nodes: Terms,
+    starts: Sequence[Array],
+    control: Control,
+    warm_up: WarmUp | None = None,
+    tol: float = 1e-3,
+) -> list[Ascent]:
+    """Climb from every start, far enough to rank them; the best comes first."""
+    task = partial(
+        _from_start, family, nodes, control, max(control.tol, tol * _scale(nodes)), warm_up
+    )
+    ascents = run_all(task, starts, control.n_jobs, "starts", control.progress)
+    return sorted(ascents, key=lambda ascent: -ascent.value)
+
+
+def distinct(ascents: Sequence[Ascent], most: int, within: float = math.inf) -> list[Ascent]:
+    """The best of the climbs that seem to have ended at different optima."""
+    kept = [ascents[0]]
+    for ascent in ascents[1:]:
+        if (
+            len(kept) < most
+            and ascents[0].value - within < ascent.value < kept[-1].value - SAME_OPTIMUM
+        ):
+            kept.append(ascent)
+    return kept
+
+
+def polish(
+    family: Family,
+    objective: Objective,
+    nodes: Terms,
+    ascent: Ascent,
+    control: Control,
+    newton: bool,
+) -> Ascent:
+    """Climb to full accuracy, and again from just off the boundary, until that gains nothing."""
+    best = replace(ascent, value=objective(ascent.theta)[0], converged=False)
+    if math.isfinite(best.value - ascent.value):
+        best.history = [value + best.value - ascent.value for value in ascent.history]
+    for _ in range(_REVIVALS):
+        if (budget := control.max_iter - len(best.history)) <= 0:
+            break
+        theta = family.revived(best.theta, 1e-5)
+        metric = family.metric(theta, nodes)
+        metric = newton_metric(objective, theta, metric) if newton else metric
+        again = climb(objective, theta, metric, budget, control.tol)
+        gain = again.value - best.value
+        best = (
+            continued(best, again)
+            if gain > 0
+            else replace(best, converged=best.converged or again.converged)
+        )
+        if not gain > max(1e-4, 100 * control.tol):
+            break
+    return best
+
+
+def settle(family: Family, objective: Objective, theta: Array) -> Array:
+    """Put on the boundary whatever can go there at no cost."""
+    least = objective(theta)[0]
+    least -= 1e-7 + 1e-13 * abs(least)
+    forms = (family.settled(theta, margin) for margin in (1e-4, 1e-6, 1e-8, 1e-11))
+    return next((form for form in forms if objective(form)[0] >= least), family.settled(theta, 0))
+
+
+def finish(found: Candidates, terms: Terms, control: Control, report: bool = True) -> Optimum:
+    """The best optimum, with the log-likelihood of the exact terms unless no ``report`` is due."""
+    family, nodes, fineness = found.family, found.nodes, 1.0
+    finalists = distinct(found.ascents, _FINALISTS, within=0.3 * _scale(terms))
+    for remaining in reversed(range(_REFINEMENTS)):
+        objective = family.objective(nodes, fineness)
+        finalists = [
+            polish(family, objective, nodes, ascent, control, True) for ascent in finalists
+        ]
+        for floor in found.floors:
+            if (value := objective(floor)[0]) > max(ascent.value for ascent in finalists):
+                finalists.append(
+                    polish(family, objective, nodes, Ascent(floor, value), control, True)
+                )
+        finalists.sort(key=lambda ascent: -ascent.value)
+        theta = settle(family, objective, finalists[0].theta)
+        if family.has_grid or not report:
+            finer = family.nodes(terms, 4 * fineness)
+            value = family.objective(finer, 4 * fineness)(theta)[0]
+        else:
+            finer, value = None, family.exact(theta, terms)
+        error = abs(value - finalists[0].value)
+        # An error in the value moves the optimum only to second order.
+        if error <= 3e-3 * _scale(terms) or not remaining:
+            break
+        finalists, fineness = distinct(finalists, _FINALISTS, within=3 * error), 4 * fineness
+        nodes = finer or family.nodes(terms, fineness)
+    best, top = finalists[0], found.ascents[0].value
+    if report and family.has_grid:
+        value = family.exact(theta, terms)
+    converged = best.converged and abs(value - best.value) <= 0.05 * _scale(terms)
+    history = np.array(best.history or [best.value]) + (value - best.value)
+    at_best = sum(ascent.value >= top - SAME_OPTIMUM * _scale(terms) for ascent in found.ascents)
+    return Optimum(family, theta, value, converged, history, fineness, len(found.ascents), at_best)
+
+
+def refit(optimum: Optimum, family: Family, terms: Terms, control: Control) -> Ascent:
+    """A fit of other terms, started from just inside an optimum."""
+    nodes = family.nodes(terms, optimum.fineness)
+    objective, tol = family.objective(nodes, optimum.fineness), max(control.tol, 1e-4)
+    ascent = Ascent(optimum.theta, -math.inf)
+    for amount in (2e-2, 1e-4):  # the second pass frees rates that ended out of order
+        theta = family.revived(ascent.theta, amount)
+        again = climb(objective, theta, family.metric(theta, nodes), control.max_iter, tol)
+        ascent = max(ascent, again, key=lambda found: found.value)
+    return ascent

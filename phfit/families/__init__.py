@@ -1,0 +1,1 @@
+"""Models as functions of a parameter vector, with gradients, for fitting. Internal."""

@@ -1,0 +1,137 @@
+"""Coxians of one order."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from phfit._types import Array, Label
+from phfit.data.terms import Terms
+from phfit.families.base import Curves, Family, beyond, tangents
+from phfit.inference.information import (
+    AT_BOUND,
+    AT_ONE,
+    AT_ZERO,
+    FREE,
+    POSITIVE,
+    PROBABILITY,
+    TIED,
+    Parameter,
+)
+from phfit.models.phase_type import CanonicalCoxian
+from phfit.numerics.coxian import CoxianLikelihood, log_curves, pack, unpack
+from phfit.numerics.ordering import descending, with_idle_phase
+
+
+@dataclass(frozen=True)
+class CoxianFamily(Family):
+    """Log rates outside ``low`` and ``high`` are as good as 0 and infinity for the data."""
+
+    causes: tuple[Label, ...]
+    order: int
+    low: float
+    high: float
+
+    @classmethod
+    def for_terms(cls, causes: tuple[Label, ...], order: int, terms: Terms) -> "CoxianFamily":
+        """The family with a range of rates that suits the data."""
+        (shortest, longest), crude = terms.span(), terms.crude_rate()
+        slowest = 1e-6 * min(1 / longest, crude) / max(1.0, terms.n_events)
+        return cls(
+            causes, order, float(np.log(slowest)), float(np.log(1e6 * max(1 / shortest, crude)))
+        )
+
+    def of_order(self, order: int) -> "CoxianFamily":
+        """The same with another number of phases."""
+        return replace(self, order=order)
+
+    @property
+    def n_parameters(self) -> int:  # type: ignore[override]
+        return (len(self.causes) + 1) * self.order - 1
+
+    def canonical(self, theta: Array) -> tuple[Array, Array]:
+        """The descending rates, and the probabilities."""
+        return descending(*unpack(theta, self.order))
+
+    def model(self, theta: Array) -> CanonicalCoxian:
+        return CanonicalCoxian(*self.canonical(theta), self.causes)
+
+    def cause_probabilities(self, theta: Array) -> Array:
+        return unpack(theta, self.order)[1].sum(axis=0)
+
+    def curves(self, times: Array, fineness: float, with_incidence: bool = True) -> Curves:
+        return partial(log_curves, m=self.order, times=times)
+
+    def nodes(self, terms: Terms, fineness: float) -> Terms:
+        # An Erlang law of m phases, the narrowest there is, has a spread of m ** -0.5 in log time.
+        return terms.compressed(fineness * max(1.0, np.sqrt(self.order / 10)))
+
+    def objective(self, terms: Terms, fineness: float = 1) -> CoxianLikelihood:
+        arrays = (terms.time, terms.lower, terms.weight, terms.kind, terms.cause)
+        return CoxianLikelihood(
+            self.order, terms.n_causes, arrays, terms.constant, (self.low, self.high)
+        )
+
+    def exact(self, theta: Array, terms: Terms) -> float:
+        return self.objective(terms).value(theta)
+
+    def wall(self, theta: Array) -> tuple[float, Array]:
+        excess = beyond(theta, self.low, self.high) * (np.arange(len(theta)) < self.order)
+        return float(excess @ excess), 2 * excess
+
+    def metric(self, theta: Array, terms: Terms) -> Array:
+        roots = theta[self.order :]
+        reach = unpack(theta, self.order)[1].sum(axis=1)[::-1].cumsum()[::-1]
+        diagonal = np.append(1 / np.maximum(reach, 0.05), np.full(len(roots), roots @ roots / 4))
+        return np.diag(diagonal / terms.n_events)
+
+    def revived(self, theta: Array, amount: float) -> Array:
+        rates, table = self.canonical(theta)
+        shares = table.sum(axis=0) + 1e-3 * amount
+        table = (1 - amount) * table + amount * shares / self.order
+        spread = np.sqrt(amount) * np.linspace(0.5, -0.5, self.order) * (self.order > 1)
+        return pack(rates * np.exp(spread), table / table.sum())
+
+    def settled(self, theta: Array, margin: float) -> Array:
+        rates, table = self.canonical(theta)
+        logs = np.log(rates)
+        tie = np.cumsum(np.append(0, -np.diff(logs) > np.sqrt(margin)))
+        table[table < margin * table.sum(axis=0)] = 0
+        return np.append(
+            (np.bincount(tie, logs) / np.bincount(tie))[tie], np.sqrt(table / table.sum())
+        )
+
+    def _rate_status(self, theta: Array) -> list[str]:
+        logs = theta[: self.order]
+        tied = (logs[:, None] == logs).sum(axis=1) > 1
+        extreme = (logs < self.low + 1) | (logs > self.high - 1)
+        return [
+            AT_BOUND if far else TIED if tie else FREE
+            for far, tie in zip(extreme, tied, strict=True)
+        ]
+
+    def directions(self, theta: Array) -> Array:
+        logs = theta[: self.order]
+        inside = np.array(self._rate_status(theta)) != AT_BOUND
+        together = logs[:, None] == np.unique(logs[inside])
+        return block_diag(together / np.sqrt(together.sum(axis=0)), tangents(theta[self.order :]))
+
+    def parameters(self, theta: Array) -> list[Parameter]:
+        rates, table = unpack(theta, self.order)
+        found = [
+            Parameter(f"rate[{i + 1}]", rates[i], POSITIVE, status)
+            for i, status in enumerate(self._rate_status(theta))
+        ]
+        for (i, j), value in np.ndenumerate(table):
+            status = {0: AT_ZERO, 1: AT_ONE}.get(value, FREE)
+            found.append(
+                Parameter(f"probability[{i + 1}, {self.causes[j]}]", value, PROBABILITY, status)
+            )
+        return found
+
+    def adopt(self, other: "CoxianFamily", theta: Array) -> Array:
+        rates, table = other.canonical(theta)
+        while len(rates) < self.order:
+            rates, table = with_idle_phase(rates, table, rates[-1] / 2)
+        return pack(rates, table)

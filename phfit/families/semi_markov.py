@@ -1,0 +1,282 @@
+"""Semi-Markov models of one structure."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from phfit._errors import ModelError
+from phfit._types import Array, Label
+from phfit.data.columns import listed
+from phfit.data.terms import Terms
+from phfit.families.base import Curves, Family, beyond, tangents
+from phfit.families.renewal import RenewalCurves, absorption
+from phfit.families.sojourns import SOJOURNS
+from phfit.families.structure import Structure, Values
+from phfit.inference.information import (
+    AT_BOUND,
+    AT_ONE,
+    AT_ZERO,
+    FIXED,
+    FREE,
+    POSITIVE,
+    PROBABILITY,
+    UNDETERMINED,
+    Parameter,
+)
+from phfit.models.discrete import DiscreteSemiMarkov
+from phfit.models.semi_markov import SemiMarkov
+
+LEAST_SHARPNESS = 0.05
+_SEARCH_GRID, _FINEST_GRID = 64, 2048
+
+
+@dataclass(frozen=True)
+class SemiMarkovFamily(Family):
+    """Theta is roots of the free probabilities, log scales, and angles whose sines span the log
+    sharpnesses from ``LEAST_SHARPNESS`` to each law's ceiling."""
+
+    structure: Structure
+    fixed: tuple[tuple[str, float], ...]
+    ceilings: tuple[float, ...]
+    shortest: float
+    longest: float
+
+    @property
+    def causes(self) -> tuple[Label, ...]:  # type: ignore[override]
+        return self.structure.causes
+
+    @property
+    def has_grid(self) -> bool:  # type: ignore[override]
+        return bool(self.structure.inner.any())
+
+    @cached_property
+    def _powers(self) -> Array:
+        return np.array([SOJOURNS[kind].power for kind in self.structure.kinds])
+
+    @cached_property
+    def _group(self) -> Array:
+        """Which probabilities sum to 1 together: the initial law, then each state's edges."""
+        return np.append(np.zeros(len(self.structure.states), int), self.structure.source + 1)
+
+    @cached_property
+    def _known(self) -> Array:
+        """The ``Values`` end to end, NaN where free."""
+        structure, group = self.structure, self._group
+        flat = np.full(len(structure.names), np.nan)
+        flat[: len(structure.states)] = [np.nan if p is None else p for p in structure.initial]
+        structure.split(flat).log_sharpness[self._powers == 0] = 0
+        free = [name for name, value in zip(structure.names, flat, strict=True) if np.isnan(value)]
+        powers = np.concatenate([np.ones(len(flat) - len(self._powers)), self._powers])
+        for name, value in self.fixed:
+            if name not in free:
+                raise ModelError(
+                    f"{name!r} cannot be held fixed. The parameters are {listed(free, 40)}."
+                )
+            i = structure.names.index(name)
+            if not isinstance(value, Real) or not (
+                0 <= value <= 1 if i < len(group) else 0 < value < np.inf
+            ):
+                raise ModelError(f"{value!r} is not a valid value for {name}.")
+            flat[i] = value if i < len(group) else np.log(value) / powers[i]
+        shares = flat[: len(group)]
+        for g in range(group.max() + 1):
+            loose, rest = (group == g) & np.isnan(shares), 1 - np.nansum(shares[group == g])
+            if rest < -1e-9 or (rest > 1e-9 and not loose.any()):
+                names = [structure.names[i] for i in np.flatnonzero(group == g)]
+                raise ModelError(f"The fixed values do not let {listed(names)} sum to 1.")
+            if loose.sum() == 1 or rest < 1e-12:
+                shares[loose] = max(rest, 0)
+        return flat
+
+    @cached_property
+    def _slots(self) -> tuple[Array, slice, slice, slice]:
+        """Where theta's entries go in the ``Values``, and which are roots, scales and angles."""
+        free = np.flatnonzero(np.isnan(self._known))
+        a, b = np.searchsorted(free, [len(self._group), len(self._known) - len(self._powers)])
+        return free, slice(0, a), slice(a, b), slice(b, len(free))
+
+    @cached_property
+    def _root_groups(self) -> tuple[Array, Array]:
+        """Which roots belong together, and the probability that each one's group has to share."""
+        free, roots, _, _ = self._slots
+        group, held = self._group[free[roots]], np.nan_to_num(self._known[: len(self._group)])
+        return (group[:, None] == group).astype(float), 1 - np.bincount(self._group, held)[group]
+
+    @cached_property
+    def _sine_range(self) -> tuple[Array, Array]:
+        free, _, _, angles = self._slots
+        high = np.log(self.ceilings)[free[angles] - len(self._known)]
+        return (high + np.log(LEAST_SHARPNESS)) / 2, (high - np.log(LEAST_SHARPNESS)) / 2
+
+    @property
+    def n_parameters(self) -> int:  # type: ignore[override]
+        free, roots, _, _ = self._slots
+        return len(free) - len(set(self._group[free[roots]]))
+
+    def values(self, theta: Array) -> Values:
+        """The model's numbers."""
+        (free, roots, _, angles), flat, own = self._slots, self._known.copy(), theta.copy()
+        (together, room), (middle, half) = self._root_groups, self._sine_range
+        own[roots] = room * theta[roots] ** 2 / (together @ theta[roots] ** 2)
+        own[angles] = middle + half * np.sin(theta[angles])
+        flat[free] = own
+        return self.structure.split(flat)
+
+    def theta_of(self, values: Values) -> Array:
+        """The nearest theta to a model's numbers."""
+        (free, roots, _, angles), (middle, half) = self._slots, self._sine_range
+        theta, together = np.concatenate(values)[free], self._root_groups[0]
+        shares = theta[roots] + (together @ theta[roots] == 0)
+        theta[roots] = np.sqrt(shares / (together @ shares))
+        theta[angles] = np.arcsin(np.clip((theta[angles] - middle) / half, -1, 1))
+        return theta
+
+    def _to_theta(self, theta: Array, gradient: Values) -> Array:
+        (free, roots, _, angles), (together, room) = self._slots, self._root_groups
+        result, squares = np.concatenate(gradient)[free], theta[roots] ** 2
+        norm = together @ squares
+        centred = result[roots] - together @ (squares * result[roots]) / norm
+        result[roots] = 2 * room * theta[roots] * centred / norm
+        result[angles] *= self._sine_range[1] * np.cos(theta[angles])
+        return result
+
+    def transitions(self, theta: Array) -> dict[tuple[Label, Label], tuple[float, Any]]:
+        """The edges, as a model takes them."""
+        values, structure = self.values(theta), self.structure
+        shapes, scales = np.exp(values.log_sharpness * self._powers), np.exp(values.log_scale)
+        laws = [
+            SOJOURNS[k].law(float(shapes[i]), float(scales[i]))
+            for i, k in enumerate(structure.kinds)
+        ]
+        chances = values.probability.tolist()
+        return {
+            edge: (chances[e], laws[structure.law[e]]) for e, edge in enumerate(structure.labels)
+        }
+
+    def model(self, theta: Array) -> SemiMarkov:
+        initial = dict(zip(self.structure.states, self.values(theta).initial.tolist(), strict=True))
+        kind = DiscreteSemiMarkov if self.structure.is_discrete else SemiMarkov
+        return kind(initial, self.transitions(theta), self.causes)
+
+    def cause_probabilities(self, theta: Array) -> Array:
+        values = self.values(theta)
+        return (
+            values.initial
+            @ absorption(self.structure, values.probability)[1][: len(values.initial)]
+        )
+
+    def curves(self, times: Array, fineness: float, with_incidence: bool = True) -> Curves:
+        size = int(min(_SEARCH_GRID * fineness, _FINEST_GRID))
+        engine = RenewalCurves(self.structure, times, self.longest, size, 2 + with_incidence)
+
+        def evaluate(theta: Array) -> Any:
+            logs, pull = engine(self.values(theta))
+            return logs, lambda outer: self._to_theta(theta, pull(outer))
+
+        return evaluate
+
+    def nodes(self, terms: Terms, fineness: float) -> Terms:
+        if self.structure.is_discrete:
+            return terms.merged()
+        # Nodes must lie closer than the narrowest law, or it would take them for tied times.
+        return terms.compressed(fineness * max(4, 1 / terms.log_spread()))
+
+    def wall(self, theta: Array) -> tuple[float, Array]:
+        excess, scales = np.zeros(len(theta)), self._slots[2]
+        excess[scales] = beyond(
+            theta[scales], np.log(self.shortest) - 15, np.log(self.longest) + 25
+        )
+        return float(excess @ excess), 2 * excess
+
+    def metric(self, theta: Array, terms: Terms) -> Array:
+        (free, _, scales, angles), structure = self._slots, self.structure
+        values, laws = self.values(theta), len(self._powers)
+        visits = values.initial @ absorption(structure, values.probability)[0]
+        usage = np.bincount(structure.law, visits[structure.source] * values.probability).clip(
+            0.02, 1
+        )
+        diagonal = np.full(len(theta), 0.5)
+        diagonal[scales] = (np.exp(-2 * values.log_sharpness) / usage)[
+            free[scales] - len(self._known) + laws
+        ]
+        diagonal[angles] = 1 / usage[free[angles] - len(self._known)] / self._sine_range[1] ** 2
+        return np.diag(diagonal / terms.n_events)
+
+    def revived(self, theta: Array, amount: float) -> Array:
+        (_, roots, _, angles), together = self._slots, self._root_groups[0]
+        theta, edge = self.theta_of(self.values(theta)), np.pi / 2 - np.sqrt(amount)
+        theta[roots] = np.sqrt((1 - amount) * theta[roots] ** 2 + amount / together.sum(axis=1))
+        theta[angles] = np.clip(theta[angles], -edge, edge)
+        return theta
+
+    def settled(self, theta: Array, margin: float) -> Array:
+        (_, roots, _, angles), theta = self._slots, self.theta_of(self.values(theta))
+        theta[roots] *= theta[roots] ** 2 >= margin
+        near = np.abs(theta[angles]) > np.pi / 2 - np.sqrt(margin)
+        theta[angles] = np.where(near, np.sign(theta[angles]) * np.pi / 2, theta[angles])
+        return theta
+
+    def _statuses(self, theta: Array) -> Array:
+        (free, _, _, angles), structure, values = self._slots, self.structure, self.values(theta)
+        status = np.where(np.isnan(self._known), FREE, FIXED).astype(object)
+        shares = np.append(np.concatenate(values[:2]), np.full(2 * len(self._powers), 0.5))
+        status[(status == FREE) & (shares == 0)] = AT_ZERO
+        status[(status == FREE) & (shares == 1)] = AT_ONE
+        status[free[angles][np.abs(theta[angles]) == np.pi / 2]] = AT_BOUND
+        visits = (values.initial @ absorption(structure, values.probability)[0])[structure.source]
+        usage = np.bincount(structure.law, visits * values.probability)
+        idle = np.concatenate([np.ones(len(values.initial)), visits, usage, usage]) < 1e-14
+        status[idle & (status != FIXED)] = UNDETERMINED
+        return status
+
+    def directions(self, theta: Array) -> Array:
+        free, roots, _, _ = self._slots
+        group, moving = self._group[free[roots]], self._statuses(theta)[free] == FREE
+        blocks = [tangents((theta * moving)[roots][group == g]) for g in np.unique(group)]
+        return block_diag(*blocks, np.eye(len(theta) - len(group))[:, moving[len(group) :]])
+
+    def parameters(self, theta: Array) -> list[Parameter]:
+        values, count = self.values(theta), len(self._group)
+        sizes = np.exp([values.log_scale, values.log_sharpness * self._powers])
+        flat, statuses = np.concatenate([*values[:2], *sizes]), self._statuses(theta)
+        shown = np.concatenate([np.ones(len(flat) - len(self._powers), bool), self._powers != 0])
+        shown[: len(values.initial)] = (
+            values.initial.max() < 1 or self.structure.initial.count(None) > 1
+        )
+        return [
+            Parameter(name, flat[i], PROBABILITY if i < count else POSITIVE, statuses[i])
+            for i, name in enumerate(self.structure.names)
+            if shown[i]
+        ]
+
+    def adopt(self, other: "SemiMarkovFamily", theta: Array) -> Array:
+        return self.theta_of(transferred(other.structure, other.values(theta), self.structure))
+
+    def spikes(self, theta: Array) -> list[str]:
+        """The shapes that ran into their ceiling."""
+        free, _, _, angles = self._slots
+        statuses = self._statuses(theta)
+        return [
+            self.structure.names[i]
+            for i in free[angles][theta[angles] > 0]
+            if statuses[i] == AT_BOUND
+        ]
+
+
+def transferred(old: Structure, values: Values, new: Structure) -> Values:
+    """A model's numbers on another graph with the same first states. New edges get no chance."""
+    count, extra = len(old.states), len(new.states) - len(old.states)
+    place = {(i, k + extra * (k >= count)): e for e, (i, k) in enumerate(old.edges)}
+    probability = np.array([values.probability[place[e]] if e in place else 0.0 for e in new.edges])
+    scale, sharpness = (
+        np.full(len(new.kinds), np.median(values.log_scale)),
+        np.zeros(len(new.kinds)),
+    )
+    for edge, law in zip(new.edges, new.law, strict=True):
+        if edge in place:
+            scale[law], sharpness[law] = (numbers[old.law[place[edge]]] for numbers in values[2:])
+    return Values(np.pad(values.initial, (0, extra)), probability, scale, sharpness)

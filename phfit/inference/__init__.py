@@ -1,0 +1,1 @@
+"""Uncertainty and checks of fit, given curves and a way to refit. Internal."""

@@ -1,0 +1,104 @@
+"""Measures of how near a fit comes to the data."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from phfit._types import Array
+from phfit.data.observations import Observations
+from phfit.inference.reference import product_limit
+from phfit.models.steps import Steps, step_values
+from phfit.numerics import aalen_johansen
+
+Incidence = Callable[[Array], Array]
+
+
+def _at_many(incidence: Incidence, times: Array, budget: int) -> Array:
+    """A smooth curve at sorted times, interpolated where they are too many to compute."""
+    if len(times) <= budget:
+        return incidence(times)
+    from scipy.interpolate import PchipInterpolator
+
+    ranks = np.linspace(0, len(times) - 1, budget // 2).astype(int)
+    knots = np.union1d(times[ranks], np.linspace(times[0], times[-1], budget // 2))
+    return PchipInterpolator(knots, incidence(knots))(times)
+
+
+def distances(incidence: Incidence, steps: Steps, budget: int = 4000) -> tuple[Array, Array]:
+    """By cause, the largest gap from the steps, and its integral over the length of follow-up."""
+    if not steps.exact:  # nothing is known between the times
+        gaps = np.abs(_at_many(incidence, steps.times, budget) - steps.incidence)
+        widths = np.diff(steps.times, prepend=steps.since)
+        return gaps.max(axis=0), widths @ gaps / widths.sum()
+    times = np.union1d(steps.times, np.linspace(steps.since, steps.times[-1], 500))
+    fitted, observed = _at_many(incidence, times, budget), steps.at(times)
+    after, before = np.abs(fitted - observed), np.abs(fitted[1:] - observed[:-1])
+    area = np.diff(times) @ (after[:-1] + before) / 2
+    return np.vstack([after, before]).max(axis=0), area / (times[-1] - times[0])
+
+
+def smoothed_hazards(data: Observations, times: Array) -> Array:
+    """Cause-specific hazards, as locally weighted events over locally weighted time at risk.
+
+    Taking the ratio corrects for the edges. The Gaussian window widens with the gaps between events.
+    """
+    found = product_limit(data)
+    failed = found.events.sum(axis=1)
+    ranks, total = np.cumsum(failed), failed.sum()
+    here, reach = np.interp(times, found.times, ranks), 0.25 * total**0.8
+    spans = np.interp(here + reach, ranks, found.times) - np.interp(
+        here - reach, ranks, found.times
+    )
+    widths = np.maximum(spans / 2, np.median(np.diff(found.times, prepend=0)))
+    edges = np.union1d(
+        np.linspace(0, found.times[-1], 1000),
+        np.interp(np.linspace(0, total, 1000), ranks, found.times),
+    )
+    exposure = np.zeros(len(edges))
+    for ends, sign in ((data.time, 1), (data.entry, -1)):
+        if ends is not None:  # the sum of weight * min(end, edge)
+            cell = np.searchsorted(edges, ends)
+            exposure += sign * np.cumsum(np.bincount(cell, data.weight * ends, len(edges)))
+            exposure += (
+                sign
+                * edges
+                * (data.weight.sum() - np.cumsum(np.bincount(cell, data.weight, len(edges))))
+            )
+    events = np.diff(
+        step_values(found.times, np.cumsum(found.events, axis=0), edges[1:]), axis=0, prepend=0
+    )
+    window = np.exp(-0.5 * ((times[:, None] - (edges[1:] + edges[:-1]) / 2) / widths[:, None]) ** 2)
+    return window @ events / np.maximum(window @ np.diff(exposure), 1e-300)[:, None]
+
+
+def residual_hazard(data: Observations, at_exit: Array, at_entry: Array) -> tuple[Array, Array]:
+    """Cox-Snell residuals, -log S(time), and their Nelson-Aalen curve: a line of slope 1 if all is well."""
+    failed = np.where(data.is_event, 0, -1)
+    found = aalen_johansen.estimate(at_exit, failed, data.weight, at_entry, 1)
+    steps = found.events[:, 0] > 0
+    hazard = np.cumsum(found.events[steps, 0] / found.at_risk[steps])
+    return found.times[steps], hazard + at_entry.min()
+
+
+def brier_scores(
+    data: Observations, times: Array, predicted: Array, censoring: Observations
+) -> Array:
+    """The censoring-weighted Brier score of predictions [row, time, cause], by time and cause.
+
+    Each row whose state at a time is known counts inversely to its chance of being known (Graf et
+    al.; Gerds and Schumacher), with the censoring law estimated from ``censoring``. With delayed
+    entry, only the units present from the start would be comparable, so it is not supported.
+    """
+    found = product_limit(censoring)
+    # A unit that fails at a censoring time was no longer exposed to that censoring.
+    exposed = found.at_risk - found.events.sum(axis=1)
+    staying = np.append(found.at_risk[1:], 0)
+    uncensored = np.cumprod(np.where(exposed > 0, staying / np.where(exposed > 0, exposed, 1), 1))
+    before_exit = np.append(1, uncensored)[np.searchsorted(found.times, data.time)]
+    at_times = step_values(found.times, uncensored, times, 1.0)
+    over = data.time[:, None] <= times
+    chance = np.where(over, before_exit[:, None], at_times)
+    known = (~over | data.is_event[:, None]) & (chance > 0)
+    weights = data.weight[:, None] * known / np.where(known, chance, 1)
+    happened = over[:, :, None] & (data.cause[:, None, None] == np.arange(len(data.causes)))
+    return np.einsum("rt,rtj->tj", weights, (happened - predicted) ** 2) / data.weight.sum()

@@ -1,0 +1,87 @@
+"""New data from a fitted model, observed in the way that the real data were."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from phfit._errors import DataError
+from phfit._types import Array
+from phfit.data.causes import NO_EVENT, UNKNOWN
+from phfit.data.observations import Observations
+from phfit.inference.bootstrap import whole_weights
+from phfit.models.regression import Regression
+from phfit.numerics import aalen_johansen
+
+_MOST_DRAWS = 2e7
+
+
+class Simulator:
+    """Each unit keeps its entry time and covariates.
+
+    A censored unit keeps its censoring time. A failed one draws it from the Kaplan-Meier estimate
+    of the censoring law, given that it came after the failure. Times are rounded as the data were.
+    """
+
+    def __init__(self, data: Observations, regression: Regression) -> None:
+        if data.lower is not None and (data.lower < data.time).any():
+            raise DataError(
+                "Interval-censored data cannot be simulated, because the table does not say when "
+                "each unit would have been inspected. If times are just rounded, use resolution=."
+            )
+        self._rounding = data.evident_rounding()
+        units = data.take(np.repeat(np.arange(len(data)), whole_weights(data)))
+        self._units = units = replace(units, weight=np.ones(len(units)), lower=None)
+        self._entry = np.zeros(len(units)) if units.entry is None else units.entry
+        self._unknown_share = np.mean(units.cause[units.is_event] == UNKNOWN)
+        shift, tilt = regression.offsets(*units.designs)
+        baseline = regression.baseline
+        probabilities = baseline.cause_probabilities()
+        self._stretch, self._chances = (
+            np.exp(shift),
+            np.cumsum(probabilities * np.exp(tilt), axis=1),
+        )
+        self._given = {
+            j: baseline.given_cause(baseline.causes[j]) for j in np.flatnonzero(probabilities)
+        }
+        censoring = np.where(units.is_event, -1, 0)
+        self._censoring = aalen_johansen.estimate(
+            units.time, censoring, units.weight, units.entry, 1
+        )
+
+    def _failures(self, generator: np.random.Generator) -> tuple[Array, Array]:
+        time, cause = np.empty(len(self._units)), np.empty(len(self._units), dtype=np.int16)
+        waiting, tries = np.arange(len(time)), 1
+        while len(waiting):  # a unit is in the data only if it outlives its entry
+            if tries * len(waiting) > _MOST_DRAWS and tries > 1:
+                raise DataError(
+                    "The fit gives some units almost no chance of reaching their entry."
+                )
+            rows = np.repeat(waiting, tries)
+            chances = self._chances[rows]
+            causes = (generator.random((len(rows), 1)) * chances[:, -1:] >= chances).sum(axis=1)
+            times = self._stretch[rows, causes]
+            for j, model in self._given.items():
+                times[causes == j] *= model._draw(int((causes == j).sum()), generator)[0]
+            seen = times > self._entry[rows]
+            time[rows[seen]], cause[rows[seen]] = times[seen], causes[seen]
+            waiting, tries = np.setdiff1d(waiting, rows[seen]), 4 * tries
+        return time, cause
+
+    def _censoring_times(self, generator: np.random.Generator) -> Array:
+        steps, survival, units = self._censoring.times, self._censoring.survival, self._units
+        before = np.append(1, survival)[np.searchsorted(steps, units.time)]
+        drawn = np.searchsorted(-survival, -before * generator.random(len(units)))
+        drawn = np.maximum(np.append(steps, np.inf)[drawn], units.time)
+        return np.where(units.is_event, drawn, units.time)
+
+    def __call__(self, generator: np.random.Generator) -> Observations:
+        (time, cause), units = self._failures(generator), self._units
+        if units.resolution:
+            time = np.ceil(time / units.resolution) * units.resolution
+        elif self._rounding:
+            first = np.floor(self._entry / self._rounding + 1e-9) + 1
+            time = np.maximum(np.round(time / self._rounding), first) * self._rounding
+        limit = self._censoring_times(generator)
+        cause[generator.random(len(cause)) < self._unknown_share] = UNKNOWN
+        cause[time > limit * (1 + 1e-12)] = NO_EVENT
+        return replace(units, time=np.minimum(time, limit), cause=cause)
