@@ -1,0 +1,1 @@
+"""Maintenance figures from a model. The public names are those of ``phfit``."""
