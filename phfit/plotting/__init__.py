@@ -1,0 +1,1 @@
+"""Drawing the curves and models that it is handed. Internal."""
