@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from phfit.estimators.aalen_johansen import AalenJohansenFitter
     from phfit.estimators.canonical import CanonicalFitter
     from phfit.estimators.coxian import CoxianFitter
-    from phfit.estimators.loading import load
+    from phfit.estimators.saving import load
     from phfit.estimators.selection import OrderSelection, likelihood_ratio_test, select_order
     from phfit.estimators.semi_markov import SemiMarkovFitter
     from phfit.inference.bootstrap import BootstrapInterval, BootstrapTest
@@ -34,7 +34,7 @@ _HOMES = {
     "estimators.aalen_johansen": ["AalenJohansenFitter"],
     "estimators.canonical": ["CanonicalFitter"],
     "estimators.coxian": ["CoxianFitter"],
-    "estimators.loading": ["load"],
+    "estimators.saving": ["load"],
     "estimators.selection": ["OrderSelection", "likelihood_ratio_test", "select_order"],
     "estimators.semi_markov": ["SemiMarkovFitter"],
     "inference.bootstrap": ["BootstrapInterval", "BootstrapTest"],

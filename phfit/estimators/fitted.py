@@ -13,7 +13,7 @@ from phfit._types import Array
 from phfit.data.covariates import Covariates
 from phfit.data.description import Description
 from phfit.data.observations import Layout, Observations
-from phfit.data.terms import likelihood_terms
+from phfit.data.terms import Terms, likelihood_terms
 from phfit.estimators.search import Control, Optimum, refit
 from phfit.inference import bands, information
 from phfit.inference.bootstrap import FailedRefit
@@ -70,13 +70,7 @@ class Fitted:
     @cached_property
     def summary(self) -> pd.DataFrame:
         """The table of parameters."""
-        family, theta, fineness = self.optimum.family, self.optimum.theta, self.optimum.fineness
-        objective = family.objective(
-            family.nodes(likelihood_terms(self.rows()), fineness), fineness
-        )
-        return information.parameter_table(
-            family.parameters, objective, theta, family.directions(theta)
-        )
+        return parameter_table(self.optimum, likelihood_terms(self.rows()))
 
     @cached_property
     def reference(self) -> Steps:
@@ -160,6 +154,15 @@ class Fitted:
                 f"This fit has covariates, so give X, a table with the columns {list(self.covariates.variables)}."
             )
         return self.covariates.designs(X)
+
+
+def parameter_table(optimum: Optimum, terms: Terms) -> pd.DataFrame:
+    """The parameters at an optimum, with their errors."""
+    family, theta, fineness = optimum.family, optimum.theta, optimum.fineness
+    objective = family.objective(family.nodes(terms, fineness), fineness)
+    return information.parameter_table(
+        family.parameters, objective, theta, family.directions(theta)
+    )
 
 
 def population_of(data: Observations) -> tuple[tuple[Array, Array], Array]:

@@ -74,9 +74,10 @@ class PhaseTypeFitter(ParametricFitter):
     ) -> Optimum:
         if self.n_phases != "auto":
             return super()._estimate(data, covariates, control, smaller)
-        from phfit.estimators.selection import best_by, fit_orders
+        from phfit.estimators.selection import criteria, fit_orders
 
-        return best_by("BIC", fit_orders(self, data, covariates, control, _AUTO_PHASES), data)
+        optima = fit_orders(self, data, covariates, control, range(1, _AUTO_PHASES + 1))
+        return optima[criteria(optima, data, "n_phases")["BIC"].argmin()]
 
     def _search(self, terms: Terms, causes: tuple[Label, ...], control: Control) -> Candidates:
         largest = CoxianFamily.for_terms(causes, int(self.n_phases), terms)

@@ -32,15 +32,15 @@ def _since(data: Observations) -> float:
     return 0.0 if data.entry is None else float(data.entry.min())
 
 
-def aalen_johansen_steps(data: Observations, bare: bool = False) -> Steps:
-    """The Aalen-Johansen steps; unless ``bare``, with 95% limits and numbers at risk."""
+def aalen_johansen_steps(data: Observations, bare: bool, marks: Array | None) -> Steps:
+    """The Aalen-Johansen steps; unless ``bare``, with 95% limits and numbers at risk at ``marks``."""
     found = product_limit(data)
     incidence = at_most_one(found.incidence)
     head = (AALEN_JOHANSEN, data.causes, found.times, incidence, _since(data), not data.resolution)
     if bare:
         return Steps(*head)
     limits = probability_limits(incidence, aalen_johansen.standard_errors(found)[0], 0.95)
-    marks = round_times(found.times[-1])
+    marks = round_times(found.times[-1]) if marks is None else marks
     entry = np.zeros(len(data)) if data.entry is None else data.entry
     at_risk = [data.weight @ ((data.time >= t) & ((entry < t) | (entry == 0))) for t in marks]
     return Steps(*head, *limits, np.array(at_risk), marks)
@@ -75,6 +75,10 @@ def _self_consistent_steps(data: Observations) -> Steps:
     return Steps(NPMLE, data.causes, found.times[known], incidence[known], _since(data), False)
 
 
-def reference_steps(data: Observations, bare: bool = False) -> Steps:
+def reference_steps(data: Observations, bare: bool = False, marks: Array | None = None) -> Steps:
     """Aalen-Johansen where it applies, and otherwise the nonparametric MLE."""
-    return aalen_johansen_steps(data, bare) if data.is_complete else _self_consistent_steps(data)
+    return (
+        aalen_johansen_steps(data, bare, marks)
+        if data.is_complete
+        else _self_consistent_steps(data)
+    )

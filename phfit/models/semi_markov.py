@@ -20,7 +20,7 @@ from phfit.models import renewal
 from phfit.models.base import Curve, Model, as_times, checked_law
 from phfit.models.laws import Law, checked_sojourn, raw_moment, scaled
 from phfit.numerics.chains import draw_rows, occupation, reachability
-from phfit.numerics.kinds import DENSITY, TAIL
+from phfit.numerics.kinds import DENSITY, INCIDENCE, TAIL
 
 Edge = tuple[Label, Label]
 Transitions = Mapping[Edge, tuple[float, Any]]
@@ -354,6 +354,30 @@ class SemiMarkov(Model):
         (first, _), (_, law) = next(iter(edges.items()))
         edges |= {(first, self.causes[j]): (0.0, law) for j in np.flatnonzero(probabilities == 0)}
         return type(self)(initial, edges, self.causes, tolerance=self._tolerance)
+
+    def _renewals(self, times: Array) -> Array:
+        """The expected number of absorptions by cause, if the process starts afresh after each."""
+        graph, starts = self._graph, np.flatnonzero(self._start)
+        copies = np.where(graph.inner, 1, len(starts))
+        edge = np.repeat(np.arange(len(copies)), copies)
+        target, ends = graph.target[edge], ~graph.inner[edge]
+        counted = np.eye(len(self._nodes) + len(self.causes))[target, len(self._nodes) :]
+        target[ends] = np.resize(starts, ends.sum())
+        chance = graph.probability[edge] * np.where(ends, self._start[target], 1)
+        laws = tuple(graph.laws[e] for e in edge)
+        endless = self._with(
+            _graph=renewal.Graph(graph.n_states, graph.source[edge], target, chance, laws)
+        )
+        found = endless._solve(INCIDENCE, counted, times)
+        if found.drift is not None:
+            self._doubt(
+                (
+                    np.abs(found.drift) * np.minimum(np.exp(found.logs), 1) > 100 * self._tolerance
+                ).any(axis=1),
+                times,
+                "renewals",
+            )
+        return np.exp(found.logs)
 
     def _walk(self, n: int, until: float, generator: np.random.Generator) -> Any:
         """Yield, jump by jump: the paths still going, their edges, and the stays' starts and ends."""

@@ -1,0 +1,157 @@
+"""Fitting observed paths. The likelihood factorises into a one-state model for each state."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from phfit._errors import DataError, DataWarning, ModelError, warn
+from phfit._limits import MAX_FITTED_STATES
+from phfit._types import Array, Label
+from phfit.data.causes import NO_EVENT, code_causes, label_key, sorted_labels
+from phfit.data.columns import column, listed, refuse_rows
+from phfit.data.description import Description
+from phfit.data.observations import Layout, Observations, counted_rows, observe
+from phfit.data.terms import Terms, likelihood_terms, zero_time_note
+from phfit.estimators.doubts import not_converged, spike_note
+from phfit.estimators.fitted import Outcome, parameter_table
+from phfit.estimators.search import Optimum
+from phfit.families.structure import Structure, edge_list, kinds_by_edge
+from phfit.models.discrete import DiscreteSemiMarkov
+from phfit.models.semi_markov import SemiMarkov
+
+
+@dataclass
+class FittedPaths:
+    """A fit to observed paths."""
+
+    outcome: Outcome
+    summary: pd.DataFrame
+
+
+def _read(frame: pd.DataFrame, layout: Layout, from_col: Label) -> tuple[Observations, Array]:
+    """The sojourns, whose causes are all the states, and the state of each."""
+    sources, targets = (
+        column(frame, from_col, "from_col"),
+        column(frame, layout.event_col, "event_col"),
+    )
+    refuse_rows(
+        sources, sources.isna().to_numpy(), "a missing state", "Fill it in or remove those rows."
+    )
+    left = code_causes(sources, None, [], None, None).causes
+    if len(left) > MAX_FITTED_STATES:
+        raise DataError(
+            f"Column {from_col!r} has more states than the limit of {MAX_FITTED_STATES}."
+        )
+    keys = {label_key(state) for state in left}
+    ends = [
+        s
+        for s in code_causes(targets, None, layout.censored, None, None).causes
+        if label_key(s) not in keys
+    ]
+    states = (*left, *sorted_labels(ends))
+    data = observe(frame, layout, states)
+    return data, code_causes(sources, None, [], None, states).codes
+
+
+def _first_rows(frame: pd.DataFrame, id_col: Label, data: Observations, source: Array) -> Array:
+    if id_col is None and "id" not in frame:
+        return np.append(True, source[1:] != data.cause[:-1])
+    ids = column(frame, "id" if id_col is None else id_col, "id_col")
+    refuse_rows(ids, ids.isna().to_numpy(), "a missing id", "Fill it in or remove those rows.")
+    first = ~ids.duplicated().to_numpy()
+    before = pd.Series(data.cause).groupby(ids.to_numpy()).shift().to_numpy()
+    if broken := int((~first & (before != source)).sum()):
+        warn(
+            f"{broken} sojourns do not start in the state in which their path's previous row ended. "
+            "The fit does not depend on the order of rows, but its initial law does.",
+            DataWarning,
+        )
+    return first
+
+
+def fit_sojourns(
+    table: Any,
+    layout: Layout,
+    from_col: Label,
+    id_col: Label,
+    settings: Mapping[str, Any],
+    fit_state: Callable[[Structure, dict[str, float], Terms], Optimum],
+) -> tuple[FittedPaths, list[str]]:
+    """The fit, and the doubts about it."""
+    frame = counted_rows(table, layout)
+    data, source = _read(frame, layout, from_col)
+    states, notes = data.causes, zero_time_note(data)
+    moves = sorted(
+        {*zip(source[data.is_event].tolist(), data.cause[data.is_event].tolist(), strict=True)}
+    )
+    edges = [(states[i], states[k]) for i, k in moves]
+    if stuck := set(source.tolist()) - {i for i, _ in moves}:
+        raise DataError(
+            f"Every sojourn in {listed(states[i] for i in stuck)} is censored, so it has no events. "
+            "Remove those rows to treat the state as absorbing."
+        )
+    if settings["transitions"] is not None and (
+        odd := set(edges) ^ set(edge_list(settings["transitions"]))
+    ):
+        raise DataError(f"The moves in the data and in transitions differ by {listed(odd)}.")
+    kinds, fixed = kinds_by_edge(settings["sojourn"], edges), dict(settings["fixed"] or {})
+    first = _first_rows(frame, id_col, data, source)
+    fits, tables, unused = [], [], set(fixed)
+    for i in np.unique(source):
+        own = [e for e, move in enumerate(moves) if move[0] == i]
+        targets, rows = [moves[e][1] for e in own], data.take(source == i)
+        codes = np.where(rows.is_event, np.searchsorted(targets, rows.cause), NO_EVENT)
+        rows = replace(rows, cause=codes, causes=tuple(states[k] for k in targets))
+        structure = Structure(
+            (states[i],),
+            rows.causes,
+            tuple((0, 1 + j) for j in range(len(own))),
+            tuple(kinds[e] for e in own),
+            settings["sojourn_by"] == "state",
+            (1.0,),
+        )
+        unused -= set(structure.names)
+        terms = likelihood_terms(rows)
+        fits.append(
+            fit_state(structure, {n: v for n, v in fixed.items() if n in structure.names}, terms)
+        )
+        tables.append(parameter_table(fits[-1], terms))
+    summary = pd.concat(tables)
+    if unused:
+        raise ModelError(
+            f"{listed(unused)} cannot be held fixed. The parameters are {listed(summary.index, 40)}."
+        )
+    families: list[Any] = [fit.family for fit in fits]
+    transitions = {
+        e: law
+        for f, fit in zip(families, fits, strict=True)
+        for e, law in f.transitions(fit.theta).items()
+    }
+    starts = np.bincount(source[first], data.weight[first]) / data.weight[first].sum()
+    kind = DiscreteSemiMarkov if families[0].structure.is_discrete else SemiMarkov
+    converged, longest = all(fit.converged for fit in fits), max(len(fit.history) for fit in fits)
+    doubts = [] if converged else [not_converged(settings["max_iter"])]
+    doubts += spike_note(
+        [name for f, fit in zip(families, fits, strict=True) for name in f.spikes(fit.theta)]
+    )
+    outcome = Outcome(
+        f"Semi-Markov, observed paths through {len(states)} states",
+        kind(dict(zip(states, starts.tolist(), strict=False)), transitions),
+        float(sum(fit.log_likelihood for fit in fits)),
+        sum(family.n_parameters for family in families),
+        converged,
+        np.sum(
+            [np.pad(fit.history, (0, longest - len(fit.history)), "edge") for fit in fits], axis=0
+        ),
+        min(fit.n_starts for fit in fits),
+        int(min(fit.n_at_best for fit in fits)),
+        Description.of(data),
+        layout,
+        notes + doubts,
+    )
+    for note in notes:
+        warn(note, DataWarning)
+    return FittedPaths(outcome, summary), doubts
