@@ -10,14 +10,15 @@ import pandas as pd
 from phfit._errors import DataError
 from phfit._limits import MAX_CAUSES
 from phfit._types import Array, Label
-from phfit.data.columns import folded, listed, refuse_rows
+from phfit.data.columns import MISSING_MARKS, folded, listed, refuse_rows
 
 NO_EVENT, UNKNOWN = -1, -2
 _MISSING = -3
 _CENSORING = (0, "false", "censored", "censor", "cens", "suspended", "suspension")
 _NEGATIVE_STATUS = (*_CENSORING, "no", "n")
 _LOOKS_LIKE_NO_CAUSE = {
-    *("na", "n/a", "nan", "none", "null", "-", "?", "unknown"),
+    *MISSING_MARKS,
+    *("unknown", "total", "sum"),
     *("alive", "running", "survived", "working", "ok", "right censored", "right-censored"),
 }
 

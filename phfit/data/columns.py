@@ -11,6 +11,7 @@ import pandas as pd
 from phfit._errors import DataError
 from phfit._types import Array, Label
 
+MISSING_MARKS = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", ".", "?"}
 SECONDS = {
     "seconds": 1.0,
     "minutes": 60.0,
@@ -121,7 +122,7 @@ def numbers(series: pd.Series, time_unit: str = "days") -> Array:
     cells = series.astype(object)
     values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     unread = np.isnan(values) & cells.notna().to_numpy()
-    unread[unread] = [folded(cell) not in ("", "na", "n/a", "nan") for cell in cells[unread]]
+    unread[unread] = [folded(cell) not in MISSING_MARKS for cell in cells[unread]]
     refuse_rows(series, unread, "text that is not a number", "Correct it or remove those rows.")
     return values
 

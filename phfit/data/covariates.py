@@ -12,6 +12,7 @@ from phfit._limits import MAX_COEFFICIENTS
 from phfit._types import Array
 from phfit.data.causes import plain
 from phfit.data.columns import as_frame, column, listed, refuse_rows
+from phfit.data.formulas import columns_read
 from phfit.data.observations import Observations
 
 
@@ -29,6 +30,10 @@ def _variable(frame: pd.DataFrame, name: str) -> pd.Series:
     values = pd.Series(series.to_numpy(dtype=object), dtype=object)
     if (inferred := values.infer_objects()).dtype.kind in "biuf":
         return inferred
+    is_text = values.map(lambda value: isinstance(value, str)).to_numpy(dtype=bool)
+    if is_text.any() and not is_text.all():
+        remedy = "Correct them or remove those rows; for categories, make the whole column text."
+        refuse_rows(series, is_text, "missing values or text among numbers", remedy)
     if (levels := values.nunique()) > MAX_COEFFICIENTS:
         raise DataError(
             f"Column {name!r} is text with {levels:,} different values, above the limit of "
@@ -119,15 +124,14 @@ def _refuse_dependence(design: Array, sizes: Array, names: tuple[str, ...]) -> N
 
 
 def _learn(formula: Any, frame: pd.DataFrame, weight: Array) -> tuple[Encoding, Array]:
-    from formulaic import Formula, ModelSpec
+    from formulaic import ModelSpec
 
     if not isinstance(formula, str) or "~" in formula.strip().removeprefix("~") or "|" in formula:
         raise DataError(
             f"A formula is text with covariates only, like 'age + sex'; got {formula!r}."
         )
     try:
-        parsed = Formula(formula)
-        variables = _variables(parsed, frame)
+        variables = columns_read(formula, frame.columns)
     except Exception as error:
         reason = str(error).splitlines()[0]
         raise DataError(f"The formula {formula!r} could not be read: {reason}") from None
@@ -157,35 +161,6 @@ def _learn(formula: Any, frame: pd.DataFrame, weight: Array) -> tuple[Encoding, 
         if "categories" in state
     }
     return Encoding(formula, variables, names, means, categories, spec.transform_state), design
-
-
-def _variables(formula: Any, frame: pd.DataFrame) -> tuple[str, ...]:
-    """The columns that a formula reads, whether or not the table has them."""
-    from formulaic.transforms import TRANSFORMS
-
-    found = set()
-    for factor in (factor for term in formula for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            found.add(factor.expr)
-        elif factor.eval_method.value == "python":
-            names = names_in(factor.expr)
-            found |= {name for name in names if name in frame or name not in TRANSFORMS}
-    return tuple(sorted(found))
-
-
-def names_in(expression: str) -> set[str]:
-    """The names that a formula's Python expression reads but does not call."""
-    import ast
-
-    from formulaic.utils.code import sanitize_variable_names
-
-    aliases: dict[str, str] = {}
-    nodes = list(ast.walk(ast.parse(sanitize_variable_names(expression, {}, aliases).strip())))
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    called = [call.func for call in calls]
-    names = {node.id for node in nodes if isinstance(node, ast.Name) and node not in called}
-    quoted = {ast.literal_eval(call.args[0]) for call in calls if ast.unparse(call.func) == "Q"}
-    return {aliases.get(name, name) for name in names} | quoted
 
 
 @dataclass(frozen=True)

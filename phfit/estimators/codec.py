@@ -12,7 +12,7 @@ import pandas as pd
 from phfit._errors import DataError
 from phfit.data.covariates import Covariates, Encoding
 from phfit.data.description import Description
-from phfit.data.formula_safety import require_safe
+from phfit.data.formulas import require_safe
 from phfit.data.observations import Layout, Observations
 from phfit.estimators.aalen_johansen import FittedSteps
 from phfit.estimators.fitted import Fitted, Outcome
