@@ -27,7 +27,8 @@ if TYPE_CHECKING:
     from phfit.models.laws import discrete_weibull
     from phfit.models.phase_type import CanonicalCoxian, PhaseType
     from phfit.models.semi_markov import SemiMarkov
-    from phfit.report.comparison import Report, compare
+    from phfit.report.comparison import compare
+    from phfit.report.result import Report
 
 _HOMES = {
     "data.reading": ["read_table"],
@@ -45,7 +46,8 @@ _HOMES = {
     "models.laws": ["discrete_weibull"],
     "models.phase_type": ["CanonicalCoxian", "PhaseType"],
     "models.semi_markov": ["SemiMarkov"],
-    "report.comparison": ["Report", "compare"],
+    "report.comparison": ["compare"],
+    "report.result": ["Report"],
 }
 
 __all__ = [

@@ -87,7 +87,7 @@ class CanonicalFitter(PhaseTypeFitter):
             expected, first, last = _by_starting_state(m, terms, objective, theta), None, None
             for _ in range(_MOST_INNER_STEPS):
                 reached, _, time, _ = expected.expectations(pack(rates, np.eye(m)))
-                if first is not None and not reached - last > 0.01 * (reached - first):
+                if first is not None and not reached - last > 0.05 * (reached - first):
                     break
                 first, last = reached if first is None else first, reached
                 rates = _ordered_rates(family, rates, visits, time)

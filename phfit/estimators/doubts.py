@@ -12,12 +12,15 @@ from phfit.inference.information import UNDETERMINED
 from phfit.numerics.kinds import TAIL
 
 
+SPIKE = "reached the bound on shapes"
+
+
 def spike_note(names: list[str]) -> list[str]:
     """The warning for sojourn laws that collapsed, if any did."""
     if not names:
         return []
     return [
-        f"{', '.join(names)} reached the bound on shapes: that sojourn is a spike on tied or lone "
+        f"{', '.join(names)} {SPIKE}: that sojourn is a spike on tied or lone "
         "times, where the likelihood is unbounded, so do not trust this log-likelihood or AIC. Use "
         "resolution= if times are rounded, or fewer states, or hold the shape fixed; raise "
         "max_shape only if the sojourn is truly that regular."

@@ -48,6 +48,7 @@ class Candidates:
     nodes: Terms
     ascents: list[Ascent]
     floors: list[Array] = field(default_factory=list)
+    spike_gain: float = 0.0  # how much higher a climb that was set aside as a spike had reached
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class Optimum:
     fineness: float = 1.0
     n_starts: int = 1
     n_at_best: int = 1
+    spike_gain: float = 0.0
 
 
 def _scale(terms: Terms) -> float:
@@ -186,8 +188,20 @@ def finish(found: Candidates, terms: Terms, control: Control, report: bool = Tru
         value = family.exact(theta, terms)
     converged = best.converged and abs(value - best.value) <= 0.05 * _scale(terms)
     history = np.array(best.history or [best.value]) + (value - best.value)
-    at_best = sum(ascent.value >= top - SAME_OPTIMUM * _scale(terms) for ascent in found.ascents)
-    return Optimum(family, theta, value, converged, history, fineness, len(found.ascents), at_best)
+    at_best = sum(
+        abs(ascent.value - top) <= SAME_OPTIMUM * _scale(terms) for ascent in found.ascents
+    )
+    return Optimum(
+        family,
+        theta,
+        value,
+        converged,
+        history,
+        fineness,
+        len(found.ascents),
+        at_best,
+        found.spike_gain,
+    )
 
 
 def refit(optimum: Optimum, family: Family, terms: Terms, control: Control) -> Ascent:

@@ -10,7 +10,7 @@ import pandas as pd
 from phfit._errors import DataError, ModelError, warn
 from phfit._limits import whole_number
 from phfit._parallel import progress_bar, run_all
-from phfit._types import Label, Seed
+from phfit._types import Array, Label, Seed
 from phfit.data.observations import Observations
 from phfit.estimators.coxian import CoxianFitter
 from phfit.estimators.parametric import ParametricFitter, read_data
@@ -62,9 +62,8 @@ def criteria(optima: list[Optimum], data: Observations, name: str) -> pd.DataFra
     return pd.DataFrame(table, pd.RangeIndex(1, len(optima) + 1, name=name))
 
 
-def _folds(data: Observations, count: int, control: Control) -> np.ndarray:
+def fold_weights(data: Observations, count: int, generator: np.random.Generator) -> Array:
     """Each row's weight in each fold. Whole weights are dealt out as so many units."""
-    generator = control.generator(0, count)
     order = np.lexsort((generator.random(len(data)), data.cause))  # causes are spread evenly
     whole = (data.weight % 1 == 0).all()
     sizes = data.weight[order].astype(int) if whole else np.ones(len(data), dtype=int)
@@ -158,7 +157,13 @@ def selection_of(
     if cv is not None:
         task = partial(_held_out, fitter, data, covariates, control, orders)
         table[_CV] = np.sum(
-            run_all(task, _folds(data, cv, control), control.n_jobs, "folds", control.progress),
+            run_all(
+                task,
+                fold_weights(data, cv, control.generator(0)),
+                control.n_jobs,
+                "folds",
+                control.progress,
+            ),
             axis=0,
         )
     fits = {

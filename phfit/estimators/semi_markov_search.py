@@ -17,6 +17,7 @@ from phfit.families.structure import Structure, Values, chain, structure_of
 # A hidden sojourn narrower than this, about 6% of its length, is a spike. A cause that has one law
 # to itself is held in place by all its events, so only ties can make that law degenerate.
 _HIDDEN_CEILING, _OBSERVED_CEILING = 20.0, 500.0
+_SPIKE_CHARGE = 2.0  # times the logarithm of the number of events
 
 
 class SemiMarkovSearch:
@@ -109,7 +110,12 @@ class SemiMarkovSearch:
         fresh = islice(self._fresh(structure, nodes), max(total - len(floors), 0))
         starts = [family.revived(theta, 0.1) for theta in floors]
         starts += [family.revived(family.theta_of(values), 0.02) for values in fresh]
-        return Candidates(family, nodes, race(family, nodes, starts, self._control), floors)
+        ascents = race(family, nodes, starts, self._control)
+        # As in any mixture, a narrow law on a few close times buys a spurious maximum, as high as
+        # the bound on shapes lets it be. It ranks first only if it gains far more than chance can.
+        charge = _SPIKE_CHARGE * np.log(max(nodes.n_events, 2)) * hidden
+        ranked = sorted(ascents, key=lambda a: charge * family.count_narrow(a.theta) - a.value)
+        return Candidates(family, nodes, ranked, floors, ascents[0].value - ranked[0].value)
 
 
 def _default_starts(structure: Structure, hidden: bool, is_coxian: bool) -> int:

@@ -1,0 +1,324 @@
+"""The command line: arguments in, files out."""
+
+import argparse
+import errno
+import os
+import re
+import shlex
+import sys
+import textwrap
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import phfit
+from phfit._files import write_atomically
+
+_MODELS = (
+    "coxian, canonical, or a semi-Markov sojourn (weibull, lognormal, gamma, exponential, "
+    "discrete_weibull), then ':' and the number of phases or states"
+)
+_DATA: dict[str, dict[str, Any]] = {
+    "duration_col": {"default": "time", "help": "the column of times (default: time)"},
+    "event_col": {"default": "cause", "help": "the column of causes (default: cause)"},
+    "censored": {
+        "action": "append",
+        "metavar": "LABEL",
+        "help": "the censoring label; may be repeated",
+    },
+    "status_col": {"help": "a column that tells failures from censored units"},
+    "entry_col": {"help": "the column of delayed entry times"},
+    "weights_col": {"help": "the column of counts"},
+    "lower_bound_col": {"help": "an event lies in (lower bound, time]"},
+    "unknown_cause": {
+        "action": "append",
+        "metavar": "LABEL",
+        "help": "the label of failures of unknown cause",
+    },
+    "resolution": {"type": float, "metavar": "R", "help": "read a time t as (t - R, t]"},
+    "formula": {"metavar": "TEXT", "help": "covariates that stretch time, such as 'age + sex'"},
+    "cause_formula": {"metavar": "TEXT", "help": "covariates that shift the causes' odds"},
+    "shared_effects": {"action": "store_true", "help": "one effect on time for all causes"},
+    "time_unit": {
+        "default": "days",
+        "metavar": "UNIT",
+        "help": "for durations from dates (default: days)",
+    },
+}
+_DATES: dict[str, dict[str, Any]] = {
+    "start_col": {"help": "the column of start dates"},
+    "end_col": {"help": "the column of end dates"},
+    "dayfirst": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "whether 03/04/2020 is in April",
+    },
+}
+_FILE: dict[str, dict[str, Any]] = {
+    "encoding": {"help": "such as cp1250"},
+    "delimiter": {"metavar": "CHARACTER", "help": "such as ';' or tab"},
+    "decimal": {"metavar": "MARK", "help": "'.' or ','"},
+    "sheet": {"help": "the workbook's sheet"},
+    "header_line": {"type": int, "metavar": "N", "help": "the line of the column names"},
+    "keep_case": {"action": "store_true", "help": "keep apart labels that differ in letter case"},
+}
+_KINDS = {
+    "cumulative_incidence": "predict_cumulative_incidence",
+    "survival": "predict_survival_function",
+    "hazard": "predict_hazard",
+    "subdensity": "predict_subdensity",
+}
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _add(parser: argparse.ArgumentParser, title: str, options: dict[str, dict[str, Any]]) -> None:
+    group = parser.add_argument_group(title)
+    for name, settings in options.items():
+        group.add_argument(
+            _flag(name), **({"metavar": "NAME"} if name.endswith("_col") else {}) | settings
+        )
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="phfit", description="Phase-type and semi-Markov models for competing risks."
+    )
+    parser.add_argument("--version", action="version", version=f"phfit {phfit.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    report = commands.add_parser(
+        "report", help="compare models, print the table and write an HTML page"
+    )
+    report.add_argument(
+        "-o", "--output", metavar="PAGE", help="default: NAME-report.html, in this folder"
+    )
+    report.add_argument(
+        "--models",
+        nargs="+",
+        metavar="MODEL",
+        help=f"{_MODELS} (default: coxian:3 canonical:3 weibull:1 weibull:2)",
+    )
+    report.add_argument("--by", metavar="NAME", help="a column of groups")
+    report.add_argument(
+        "--max-phases",
+        type=int,
+        default=6,
+        metavar="N",
+        help="for the choice of order (default: 6)",
+    )
+    report.add_argument("--csv", metavar="FILE", help="also write the table as CSV")
+    report.add_argument("--markdown", metavar="FILE", help="also write the table as Markdown")
+    report.add_argument("--figures", metavar="FOLDER", help="also write the figures")
+    report.add_argument("--figure-format", choices=("png", "svg"), default="png")
+    fit = commands.add_parser("fit", help="fit one model, print its summary and save it")
+    fit.add_argument("-o", "--output", metavar="JSON", help="where to save the fit")
+    fit.add_argument(
+        "--model",
+        default="coxian:3",
+        help=f"aalen-johansen, or {_MODELS} (default: coxian:3; or coxian:auto)",
+    )
+    for command in (report, fit):
+        command.add_argument("file", help="a CSV, TSV or xlsx file")
+        command.add_argument("--seed", type=int, default=0, help="seeds the starts (default: 0)")
+        command.add_argument("--jobs", type=int, metavar="N", help="parallel workers")
+        _add(command, "the data", _DATA | _DATES)
+    predict = commands.add_parser("predict", help="write a saved fit's curves as CSV")
+    predict.add_argument("file", help="a fit saved by 'phfit fit'")
+    predict.add_argument(
+        "--times", nargs="+", required=True, metavar="T", help="such as 100 300 630"
+    )
+    predict.add_argument("--kind", choices=tuple(_KINDS), default="cumulative_incidence")
+    predict.add_argument("--covariates", metavar="FILE", help="a table with a row for each unit")
+    predict.add_argument("--average", action="store_true", help="average over the units")
+    predict.add_argument("--bands", action="store_true", help="add 95%% limits")
+    predict.add_argument("-o", "--output", metavar="CSV", help="default: standard output")
+    for command, run in ((report, _report), (fit, _fit), (predict, _predict)):
+        _add(command, "reading a file, where it is ambiguous", _FILE)
+        command.set_defaults(run=run)
+    return parser
+
+
+def _chosen(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {
+        name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None
+    }
+
+
+def _table(arguments: argparse.Namespace) -> Any:
+    options = _chosen(arguments, *_FILE, *_DATES, "duration_col", "time_unit")
+    return phfit.read_table(arguments.file, line_numbers=True, **options)
+
+
+def _fitter(text: str, arguments: argparse.Namespace) -> Any:
+    from phfit.families.sojourns import SOJOURNS
+
+    name, _, size = text.lower().replace("-", "_").partition(":")
+    sizes: list[Any] = [int(size) if size.isdecimal() else size] if size else []
+    settings = {"random_state": arguments.seed, "n_jobs": arguments.jobs}
+    if name == "aalen_johansen":
+        return phfit.AalenJohansenFitter()
+    if name in ("coxian", "canonical"):
+        return (phfit.CoxianFitter if name == "coxian" else phfit.CanonicalFitter)(
+            *sizes, **settings
+        )
+    if name in (*SOJOURNS, "semi_markov"):
+        return phfit.SemiMarkovFitter(
+            *sizes, sojourn=name if name in SOJOURNS else "weibull", **settings
+        )
+    raise phfit.ModelError(f"There is no model {text!r}. Give {_MODELS}, as in coxian:3.")
+
+
+def _check_outputs(outputs: Sequence[str | None], *inputs: str | None) -> None:
+    """Fail before the work, and never write over an input or another output."""
+    taken = [Path(name).expanduser().resolve() for name in inputs if name]
+    for name in filter(None, outputs):
+        if (path := Path(name).expanduser().resolve()) in taken:
+            raise phfit.DataError(
+                f"{name} is already one of this command's files. Choose another name for the output."
+            )
+        if path.is_dir() or not path.parent.is_dir():
+            raise OSError(
+                errno.EINVAL,
+                "It is a folder" if path.is_dir() else "Its folder does not exist",
+                name,
+            )
+        taken.append(path)
+
+
+def _report(arguments: argparse.Namespace) -> None:
+    source = Path(arguments.file)
+    output = arguments.output or f"{source.stem}-report.html"
+    _check_outputs([output, arguments.csv, arguments.markdown], arguments.file)
+    if arguments.models:
+        models = [
+            _fitter(text, arguments)
+            for group in arguments.models
+            for text in group.split(",")
+            if text
+        ]
+    else:
+        from phfit.report.comparison import default_models
+
+        models = [
+            m.set_params(random_state=arguments.seed, n_jobs=arguments.jobs)
+            for m in default_models()
+        ]
+    with warnings.catch_warnings(record=True) as of_reading:
+        table = _table(arguments)
+    options = _chosen(arguments, *_DATA, "by", "max_phases")
+    notes = [str(caught.message) for caught in of_reading]
+    for note in notes:
+        _say("warning", note)
+    report = phfit.compare(table, models, title=f"Competing risks in {source.name}", **options)
+    report._from_command(
+        shlex.join(
+            ["phfit", *(source.name if a == arguments.file else a for a in arguments.words)]
+        ),
+        notes,
+    )
+    print(
+        *(textwrap.fill(sentence, 100) for sentence in report.findings), f"\n{report}\n", sep="\n"
+    )
+    writers = (
+        (output, report.to_html),
+        (arguments.csv, report.to_csv),
+        (arguments.markdown, report.to_markdown),
+    )
+    for path, write in writers:
+        if path:
+            write(path)
+            print(f"Wrote {path}")
+    if arguments.figures:
+        print(
+            f"Wrote {len(report.save_figures(arguments.figures, arguments.figure_format))} figures to {arguments.figures}"
+        )
+
+
+def _fit(arguments: argparse.Namespace) -> None:
+    _check_outputs([arguments.output], arguments.file)
+    fitted = _fitter(arguments.model, arguments).fit(
+        _table(arguments), **_chosen(arguments, *_DATA)
+    )
+    if arguments.output:
+        fitted.save(arguments.output)
+    fitted.print_summary()
+    if arguments.output:
+        print(f"Wrote {arguments.output}")
+
+
+def _predict(arguments: argparse.Namespace) -> None:
+    from phfit.report.export import to_csv
+
+    _check_outputs([arguments.output], arguments.file, arguments.covariates)
+    fitted = phfit.load(arguments.file)
+    if doubtful := [word for word in arguments.times if re.fullmatch(r"\d,\d{3}|\d+,0\d+", word)]:
+        raise phfit.DataError(
+            f"{doubtful[0]!r} could be one time or two. Write times like 1200 or 1.2, with spaces between."
+        )
+    times = [time for word in arguments.times for time in word.split(",") if time]
+    options: dict[str, Any] = {"average": True} if arguments.average else {}
+    if arguments.covariates:
+        options["X"] = phfit.read_table(
+            arguments.covariates, line_numbers=True, **_chosen(arguments, *_FILE)
+        )
+    if isinstance(fitted, phfit.AalenJohansenFitter) and (
+        options or not hasattr(fitted, _KINDS[arguments.kind])
+    ):
+        raise phfit.ModelError(
+            "An Aalen-Johansen fit gives incidence and survival only, without covariates."
+        )
+    if arguments.bands:
+        text = to_csv(fitted.confidence_bands(times, kind=arguments.kind, **options), index=False)
+    else:
+        table = getattr(fitted, _KINDS[arguments.kind])(times, **options)
+        if "X" in options and not arguments.average:
+            keys = (key if isinstance(key, tuple) else (key, "survival") for key in table.columns)
+            table.columns = [f"line {line}: {name}" for line, name in keys]
+        text = to_csv(table)
+    if arguments.output:
+        write_atomically(arguments.output, text)
+    else:
+        sys.stdout.write(text)
+
+
+def _say(kind: str, message: object) -> None:
+    """Print a message, with the options that it names spelt as flags."""
+    text = (
+        str(message)
+        .replace("dayfirst=False", "--no-dayfirst")
+        .replace("give X, a table", "give --covariates, a file")
+    )
+    names = "|".join([*_DATA, *_DATES, *_FILE])
+    pattern = rf"(?<!['\w])({names})(?:=(True)?(?=([^\s,.;])?)|(?<=_col)\b(?!'))"
+    text = re.sub(pattern, lambda m: _flag(m[1]) + " " * bool(m[3]), text)
+    print(f"phfit: {kind}: {text}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    arguments = _parser().parse_args(words, argparse.Namespace(words=words))
+    if hasattr(sys.stdout, "reconfigure"):  # a console may not have every label's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            for category in (phfit.DataWarning, phfit.ConvergenceWarning):
+                warnings.simplefilter("default", category)
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            arguments.run(arguments)
+        sys.stdout.flush()
+    except (phfit.DataError, phfit.ModelError) as error:
+        _say("error", error)
+        return 1
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        _say("error", f"{error.filename}: {error.strerror}." if error.filename else error)
+        return 1
+    except KeyboardInterrupt:
+        _say("stopped", "interrupted.")
+        return 130
+    return 0
