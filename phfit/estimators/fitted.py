@@ -10,10 +10,11 @@ import pandas as pd
 
 from phfit._errors import DataError, ModelError
 from phfit._types import Array
+from phfit.data.causes import UNKNOWN
 from phfit.data.covariates import Covariates
 from phfit.data.description import Description
 from phfit.data.observations import Layout, Observations
-from phfit.data.terms import Terms, likelihood_terms
+from phfit.data.terms import Terms, event_bounds, likelihood_terms
 from phfit.estimators.search import Control, Optimum, refit
 from phfit.inference import bands, information
 from phfit.inference.bootstrap import FailedRefit
@@ -106,7 +107,24 @@ class Fitted:
             return np.bincount(unit, np.sign(terms.signed_weight) * logs, len(weight))
 
         theta = family.revived(self.optimum.theta, min(1e-4, 0.01 / weight.sum() ** 0.5))
-        return theta, information.score_covariance(unit_logs, weight, theta)
+        scores = bands.jacobian(unit_logs, theta) * np.sqrt(weight)[:, None]
+        return theta, information.score_covariance(np.vstack([scores, self._quiet_start(theta)]))
+
+    def _quiet_start(self, theta: Array) -> Array:
+        """Scores for the fact that no unit failed before each cause's first event.
+
+        No row lies there, so the rows' own scores would let that stretch hold a share of about
+        1 / sqrt(n) of the units, where 1 / n is right.
+        """
+        data, since = self.rows(), self.outcome.description.first_entry
+        lower, causes = event_bounds(data)[0], range(len(data.causes))
+        firsts = [lower[(data.cause == j) | (data.cause == UNKNOWN)].min() for j in causes]
+        present = (
+            data.weight.sum() if data.entry is None else data.weight[data.entry == since].sum()
+        )
+        curve = self.near(self.observed_request("cumulative_incidence", np.array(firsts)))
+        variance = np.maximum(curve(theta)[0].diagonal(), 1 / present) / present
+        return bands.jacobian(lambda x: curve(x)[0].diagonal(), theta) / np.sqrt(variance)[:, None]
 
     def curves(self, request: Request) -> Array:
         """A curve by unit, time and column."""

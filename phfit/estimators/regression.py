@@ -10,7 +10,7 @@ from phfit.data.columns import listed
 from phfit.data.covariates import Covariates
 from phfit.data.observations import Observations
 from phfit.data.terms import Terms, likelihood_terms
-from phfit.estimators.search import SAME_OPTIMUM, Candidates, Control, distinct, race
+from phfit.estimators.search import SAME_OPTIMUM, Candidates, Control, distinct, race, ranked
 from phfit.families.regression import RegressionFamily, whitening
 
 _ROUNDS, _BASELINES = 2, 4
@@ -58,9 +58,7 @@ def search_with_covariates(
     for _ in range(_ROUNDS):
         best = ascents[0]
         found = search(_without_effects(family, best.theta, data, terms))
-        ascents = sorted(
-            ascents + climbs(found, family.split(best.theta)[1]), key=lambda a: -a.value
-        )
+        ascents = ranked(ascents + climbs(found, family.split(best.theta)[1]))
         if ascents[0].value < best.value + SAME_OPTIMUM:
             break
     if sample is not data:  # the sample's order is not sure, so its best few meet again on all rows

@@ -129,11 +129,6 @@ class Results(Fitter):
             )
         if len(vague := table.index[table["status"] == UNDETERMINED]):
             remarks.append(f"Not determined by the data: {', '.join(vague)}.")
-        if isinstance(fitted := self._fitted(), Fitted) and fitted.optimum.spike_gain > 0.01:
-            remarks.append(
-                f"A log-likelihood higher by {fitted.optimum.spike_gain:.2f} was reached with a spike, a "
-                "very narrow sojourn on a few close times, and was set aside as spurious."
-            )
         if "ratio" in table:
             remarks.append(
                 "A time ratio stretches the time to a cause, given that cause. An odds ratio is "

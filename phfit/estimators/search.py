@@ -19,6 +19,7 @@ from phfit.families.base import Family
 from phfit.numerics.quasi_newton import Ascent, Objective, climb, newton_metric
 
 SAME_OPTIMUM = 0.01
+_RANKING_TOLERANCE = 1e-3
 _FINALISTS, _REVIVALS, _REFINEMENTS = 3, 6, 5
 
 WarmUp = Callable[[Objective, Array, int], Ascent]
@@ -40,6 +41,13 @@ class Control(NamedTuple):
         return np.random.default_rng([self.seed, *key])
 
 
+class Heat(NamedTuple):
+    """A short first run for all starts, after which only the best few go on."""
+
+    iterations: int
+    survivors: int
+
+
 @dataclass(frozen=True)
 class Candidates:
     """Climbs on the nodes, best first. ``floors`` are contained models that the fit must match."""
@@ -48,7 +56,6 @@ class Candidates:
     nodes: Terms
     ascents: list[Ascent]
     floors: list[Array] = field(default_factory=list)
-    spike_gain: float = 0.0  # how much higher a climb that was set aside as a spike had reached
 
 
 @dataclass(frozen=True)
@@ -63,7 +70,6 @@ class Optimum:
     fineness: float = 1.0
     n_starts: int = 1
     n_at_best: int = 1
-    spike_gain: float = 0.0
 
 
 def _scale(terms: Terms) -> float:
@@ -77,17 +83,23 @@ def continued(earlier: Ascent, later: Ascent) -> Ascent:
     return replace(later, history=earlier.history + gains)
 
 
-def _from_start(
-    family: Family, nodes: Terms, control: Control, tol: float, warm_up: WarmUp | None, start: Array
+def _run(
+    family: Family, nodes: Terms, budget: int, tol: float, warm_up: WarmUp | None, ascent: Ascent
 ) -> Ascent:
+    if ascent.converged:
+        return ascent
     objective = family.objective(nodes, 1)
-    warm = (
-        Ascent(start, -math.inf) if warm_up is None else warm_up(objective, start, control.max_iter)
-    )
-    budget = control.max_iter - len(warm.history)
+    if warm_up is not None:
+        ascent = warm_up(objective, ascent.theta, budget)
+    metric = family.metric(ascent.theta, nodes) if ascent.metric is None else ascent.metric
     return continued(
-        warm, climb(objective, warm.theta, family.metric(warm.theta, nodes), budget, tol)
+        ascent, climb(objective, ascent.theta, metric, budget - len(ascent.history), tol)
     )
+
+
+def ranked(ascents: Sequence[Ascent]) -> list[Ascent]:
+    """The best first."""
+    return sorted(ascents, key=lambda ascent: -ascent.value)
 
 
 def race(
@@ -96,14 +108,22 @@ def race(
     starts: Sequence[Array],
     control: Control,
     warm_up: WarmUp | None = None,
-    tol: float = 1e-3,
+    heat: Heat | None = None,
 ) -> list[Ascent]:
-    """Climb from every start, far enough to rank them; the best comes first."""
-    task = partial(
-        _from_start, family, nodes, control, max(control.tol, tol * _scale(nodes)), warm_up
+    """Climb from every start, far enough to rank them."""
+    tol = max(control.tol, _RANKING_TOLERANCE * _scale(nodes))
+
+    def run(ascents: list[Ascent], budget: int, warm_up: WarmUp | None) -> list[Ascent]:
+        task = partial(_run, family, nodes, min(budget, control.max_iter), tol, warm_up)
+        return ranked(run_all(task, ascents, control.n_jobs, "starts", control.progress))
+
+    ascents = [Ascent(start, -math.inf) for start in starts]
+    if heat is None:
+        return run(ascents, control.max_iter, warm_up)
+    ascents = run(ascents, heat.iterations, warm_up)
+    return ranked(
+        run(ascents[: heat.survivors], control.max_iter, None) + ascents[heat.survivors :]
     )
-    ascents = run_all(task, starts, control.n_jobs, "starts", control.progress)
-    return sorted(ascents, key=lambda ascent: -ascent.value)
 
 
 def distinct(ascents: Sequence[Ascent], most: int, within: float = math.inf) -> list[Ascent]:
@@ -118,24 +138,18 @@ def distinct(ascents: Sequence[Ascent], most: int, within: float = math.inf) -> 
     return kept
 
 
-def polish(
-    family: Family,
-    objective: Objective,
-    nodes: Terms,
-    ascent: Ascent,
-    control: Control,
-    newton: bool,
+def _polished(
+    family: Family, objective: Objective, nodes: Terms, control: Control, ascent: Ascent
 ) -> Ascent:
-    """Climb to full accuracy, and again from just off the boundary, until that gains nothing."""
+    """A Newton step and quasi-Newton steps from just off the boundary, until that gains nothing."""
     best = replace(ascent, value=objective(ascent.theta)[0], converged=False)
-    if math.isfinite(best.value - ascent.value):
-        best.history = [value + best.value - ascent.value for value in ascent.history]
+    if math.isfinite(shift := best.value - ascent.value):
+        best.history = [value + shift for value in ascent.history]
     for _ in range(_REVIVALS):
         if (budget := control.max_iter - len(best.history)) <= 0:
             break
         theta = family.revived(best.theta, 1e-5)
-        metric = family.metric(theta, nodes)
-        metric = newton_metric(objective, theta, metric) if newton else metric
+        metric = newton_metric(objective, theta, family.metric(theta, nodes))
         again = climb(objective, theta, metric, budget, control.tol)
         gain = again.value - best.value
         best = (
@@ -143,12 +157,12 @@ def polish(
             if gain > 0
             else replace(best, converged=best.converged or again.converged)
         )
-        if not gain > max(1e-4, 100 * control.tol):
+        if not gain > max(SAME_OPTIMUM, control.tol):
             break
     return best
 
 
-def settle(family: Family, objective: Objective, theta: Array) -> Array:
+def _settled(family: Family, objective: Objective, theta: Array) -> Array:
     """Put on the boundary whatever can go there at no cost."""
     least = objective(theta)[0]
     least -= 1e-7 + 1e-13 * abs(least)
@@ -158,20 +172,16 @@ def settle(family: Family, objective: Objective, theta: Array) -> Array:
 
 def finish(found: Candidates, terms: Terms, control: Control, report: bool = True) -> Optimum:
     """The best optimum, with the log-likelihood of the exact terms unless no ``report`` is due."""
-    family, nodes, fineness = found.family, found.nodes, 1.0
-    finalists = distinct(found.ascents, _FINALISTS, within=0.3 * _scale(terms))
+    family, nodes, fineness, scale = found.family, found.nodes, 1.0, _scale(terms)
+    finalists = distinct(found.ascents, 1 if family.has_grid else _FINALISTS, within=0.3 * scale)
     for remaining in reversed(range(_REFINEMENTS)):
         objective = family.objective(nodes, fineness)
-        finalists = [
-            polish(family, objective, nodes, ascent, control, True) for ascent in finalists
-        ]
+        polish = partial(_polished, family, objective, nodes, control)
+        finalists = ranked([polish(ascent) for ascent in finalists])
         for floor in found.floors:
-            if (value := objective(floor)[0]) > max(ascent.value for ascent in finalists):
-                finalists.append(
-                    polish(family, objective, nodes, Ascent(floor, value), control, True)
-                )
-        finalists.sort(key=lambda ascent: -ascent.value)
-        theta = settle(family, objective, finalists[0].theta)
+            if (value := objective(floor)[0]) > finalists[0].value:
+                finalists.insert(0, polish(Ascent(floor, value)))
+        theta = _settled(family, objective, finalists[0].theta)
         if family.has_grid or not report:
             finer = family.nodes(terms, 4 * fineness)
             value = family.objective(finer, 4 * fineness)(theta)[0]
@@ -179,29 +189,17 @@ def finish(found: Candidates, terms: Terms, control: Control, report: bool = Tru
             finer, value = None, family.exact(theta, terms)
         error = abs(value - finalists[0].value)
         # An error in the value moves the optimum only to second order.
-        if error <= 3e-3 * _scale(terms) or not remaining:
+        if error <= SAME_OPTIMUM * scale or not remaining:
             break
         finalists, fineness = distinct(finalists, _FINALISTS, within=3 * error), 4 * fineness
         nodes = finer or family.nodes(terms, fineness)
     best, top = finalists[0], found.ascents[0].value
     if report and family.has_grid:
         value = family.exact(theta, terms)
-    converged = best.converged and abs(value - best.value) <= 0.05 * _scale(terms)
+    converged = best.converged and abs(value - best.value) <= 0.05 * scale
     history = np.array(best.history or [best.value]) + (value - best.value)
-    at_best = sum(
-        abs(ascent.value - top) <= SAME_OPTIMUM * _scale(terms) for ascent in found.ascents
-    )
-    return Optimum(
-        family,
-        theta,
-        value,
-        converged,
-        history,
-        fineness,
-        len(found.ascents),
-        at_best,
-        found.spike_gain,
-    )
+    at_best = sum(ascent.value >= top - SAME_OPTIMUM * scale for ascent in found.ascents)
+    return Optimum(family, theta, value, converged, history, fineness, len(found.ascents), at_best)
 
 
 def refit(optimum: Optimum, family: Family, terms: Terms, control: Control) -> Ascent:

@@ -45,7 +45,7 @@ class SemiMarkovFitter(ParametricFitter):
         Parameters to hold, named as in ``summary``: ``{"shape[S1->S2]": 1.0}``.
     max_shape : float, optional
         The bound on a Weibull shape, on the root of a gamma shape, and on 1 / a lognormal's sigma.
-        By default 20, or 500 without hidden states.
+        By default 10, or 500 without hidden states.
     n_starts, max_iter, tol, random_state, n_jobs, progress
         As for `CoxianFitter`. The next smaller models and the fitted Coxian are always among the
         starts.
@@ -70,7 +70,7 @@ class SemiMarkovFitter(ParametricFitter):
         max_shape: float | None = None,
         n_starts: int | None = None,
         max_iter: int = 2000,
-        tol: float = 1e-7,
+        tol: float = 1e-6,
         random_state: Seed = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,

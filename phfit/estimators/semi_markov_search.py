@@ -3,21 +3,22 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count, islice
+from typing import Any
 
 import numpy as np
 
 from phfit._types import Array
 from phfit.data.terms import Terms
 from phfit.estimators.coxian import CoxianFitter
-from phfit.estimators.search import Candidates, Control, Optimum, finish, race
+from phfit.estimators.search import Candidates, Control, Heat, finish, race
 from phfit.families.semi_markov import SemiMarkovFamily, transferred
 from phfit.families.sojourns import SOJOURNS
 from phfit.families.structure import Structure, Values, chain, structure_of
 
-# A hidden sojourn narrower than this, about 6% of its length, is a spike. A cause that has one law
+# A hidden sojourn narrower than this, about 12% of its length, is a spike. A cause that has one law
 # to itself is held in place by all its events, so only ties can make that law degenerate.
-_HIDDEN_CEILING, _OBSERVED_CEILING = 20.0, 500.0
-_SPIKE_CHARGE = 2.0  # times the logarithm of the number of events
+_HIDDEN_CEILING, _OBSERVED_CEILING = 10.0, 500.0
+_HEAT_ITERATIONS = 15
 
 
 class SemiMarkovSearch:
@@ -25,31 +26,28 @@ class SemiMarkovSearch:
 
     def __init__(self, terms: Terms, control: Control, max_shape: float | None) -> None:
         self._terms, self._control, self._max_shape = terms, control, max_shape
-        self._fitted: dict[Structure, Optimum] = {}
+        self._fitted: dict[Structure, Values] = {}
         self._nodes: Terms | None = None
 
-    def _optimum(self, structure: Structure) -> Optimum:
+    def _fitted_on(self, structure: Structure, larger: Structure) -> Values:
+        """The fit of a structure, on whichever of its edges a larger one has."""
         if structure not in self._fitted:
-            self._fitted[structure] = finish(
-                self.candidates(structure), self._terms, self._control, False
-            )
-        return self._fitted[structure]
+            self._fitted[structure] = self._fit(structure)
+        return transferred(structure, self._fitted[structure], larger)
 
-    def _coxian(self, structure: Structure) -> Values:
-        """The fitted Coxian of the same order, on whichever of its edges the graph has."""
-        m, causes = len(structure.states), structure.causes
-        found = CoxianFitter(m)._search(self._terms, causes, self._control._replace(n_starts=None))
-        model = finish(found, self._terms, self._control, False)
-        jumps = model.family.model(model.theta)._jump_rates()  # type: ignore[attr-defined]
-        row = structure_of(chain(m, causes), causes, "exponential", True, None)
-        rates = jumps.sum(axis=1)[:m]
-        values = Values(
-            np.eye(m)[0],
-            jumps[row.source, row.target] / rates[row.source],
-            -np.log(rates),
-            np.zeros(m),
+    def _fit(self, structure: Structure) -> Values:
+        m = len(structure.states)
+        if structure != _coxian(structure):
+            fit: Any = finish(self.candidates(structure), self._terms, self._control, False)
+            return fit.family.values(fit.theta)
+        found = CoxianFitter(m)._search(
+            self._terms, structure.causes, self._control._replace(n_starts=None)
         )
-        return transferred(row, values, structure)
+        fit = finish(found, self._terms, self._control, False)
+        jumps = fit.family.model(fit.theta)._jump_rates()[:m]
+        rates = jumps.sum(axis=1)
+        chances = (jumps / rates[:, None])[structure.source, structure.target]
+        return Values(np.eye(m)[0], chances, -np.log(rates), np.zeros(m))
 
     def _fresh(self, structure: Structure, nodes: Terms) -> Iterator[Values]:
         """Starts from the data's quantiles: a plain one for each cause to be the late one, then random."""
@@ -85,18 +83,14 @@ class SemiMarkovSearch:
         """Climbs for one structure."""
         hidden = bool(structure.inner.any()) or len(structure.states) > 1
         family = SemiMarkovFamily(structure, fixed, (), *self._terms.span())
-        contained = [
-            transferred(other, fit.family.values(fit.theta), structure)  # type: ignore[attr-defined]
-            for other in structure.contained()
-            for fit in [self._optimum(other)]
-        ]
-        is_coxian = structure.by_state and set(structure.sojourns) == {"exponential"}
-        if (
-            hidden
-            and not structure.is_discrete
-            and (is_coxian or not all(SOJOURNS[k].is_exponential_at_one for k in structure.kinds))
+        smaller = structure.contained()
+        # The Coxian is reached through exponential laws by state, or else serves as a mere start.
+        is_markov = structure.by_state and set(structure.sojourns) == {"exponential"}
+        if hidden and (
+            is_markov or not all(SOJOURNS[k].is_exponential_at_one for k in structure.kinds)
         ):
-            contained.append(self._coxian(structure))
+            smaller.append(_coxian(structure))
+        contained = [self._fitted_on(other, structure) for other in smaller]
         ceilings = np.full(
             len(structure.kinds),
             self._max_shape or (_HIDDEN_CEILING if hidden else _OBSERVED_CEILING),
@@ -106,21 +100,25 @@ class SemiMarkovSearch:
         family = replace(family, ceilings=tuple(ceilings.tolist()))
         nodes = self._nodes = self._nodes or family.nodes(self._terms, 1)
         floors: list[Array] = [family.theta_of(values) for values in contained]
-        total = self._control.n_starts or _default_starts(structure, hidden, is_coxian)
+        total = self._control.n_starts or _default_starts(structure, hidden)
         fresh = islice(self._fresh(structure, nodes), max(total - len(floors), 0))
         starts = [family.revived(theta, 0.1) for theta in floors]
         starts += [family.revived(family.theta_of(values), 0.02) for values in fresh]
-        ascents = race(family, nodes, starts, self._control)
-        # As in any mixture, a narrow law on a few close times buys a spurious maximum, as high as
-        # the bound on shapes lets it be. It ranks first only if it gains far more than chance can.
-        charge = _SPIKE_CHARGE * np.log(max(nodes.n_events, 2)) * hidden
-        ranked = sorted(ascents, key=lambda a: charge * family.count_narrow(a.theta) - a.value)
-        return Candidates(family, nodes, ranked, floors, ascents[0].value - ranked[0].value)
+        heat = Heat(_HEAT_ITERATIONS, max(2, total // 4)) if hidden else None
+        ascents = race(family, nodes, starts, self._control, heat=heat)
+        return Candidates(family, nodes, ascents, floors)
 
 
-def _default_starts(structure: Structure, hidden: bool, is_coxian: bool) -> int:
+def _coxian(structure: Structure) -> Structure:
+    """The Coxian with as many states."""
+    return structure_of(
+        chain(len(structure.states), structure.causes), structure.causes, "exponential", True, None
+    )
+
+
+def _default_starts(structure: Structure, hidden: bool) -> int:
     if not hidden:
         return 3 + min(len(structure.causes), 5)
-    if is_coxian:
-        return 3
-    return 6 if structure.by_state or set(structure.sojourns) == {"exponential"} else 16
+    if structure.by_state or set(structure.sojourns) == {"exponential"}:
+        return 4
+    return 12

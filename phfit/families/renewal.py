@@ -102,6 +102,7 @@ class RenewalCurves:
                 lattice.cell_width(reaches, size),
             )
             self._reading = lattice.reading(times, grid, self._widths, size)
+        self._reading = lattice.quickest(self._reading)
         self._spreading = self._reading.T
         points = np.outer(self._widths, self._projection.points).ravel()
         self._laws = _Laws(structure, np.concatenate([self._inner, self._read]), points)

@@ -256,14 +256,6 @@ class SemiMarkovFamily(Family):
     def adopt(self, other: "SemiMarkovFamily", theta: Array) -> Array:
         return self.theta_of(transferred(other.structure, other.values(theta), self.structure))
 
-    def count_narrow(self, theta: Array) -> int:
-        """How many of the laws in use were fitted a sharpness above half their ceiling."""
-        values, free = self.values(theta), np.isnan(self.structure.split(self._known).log_sharpness)
-        used = np.bincount(self.structure.law, values.probability) > 1e-6
-        return int(
-            (free & used & (np.exp(values.log_sharpness) > np.array(self.ceilings) / 2)).sum()
-        )
-
     def spikes(self, theta: Array) -> list[str]:
         """The shapes that ran into their ceiling."""
         free, _, _, angles = self._slots

@@ -50,6 +50,8 @@ def smoothed_hazards(data: Observations, times: Array) -> Array:
         here - reach, ranks, found.times
     )
     widths = np.maximum(spans / 2, np.median(np.diff(found.times, prepend=0)))
+    trend = np.vander(np.sqrt(times / times.max()), 3)  # ragged widths would show as kinks
+    widths = np.exp(trend @ np.linalg.lstsq(trend, np.log(widths))[0])
     edges = np.union1d(
         np.linspace(0, found.times[-1], 1000),
         np.interp(np.linspace(0, total, 1000), ranks, found.times),

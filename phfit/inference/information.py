@@ -77,15 +77,13 @@ def parameter_table(
     return table[[*table.columns.drop("status"), "status"]]
 
 
-def score_covariance(unit_logs: Callable[[Array], Array], weight: Array, theta: Array) -> Array:
+def score_covariance(scores: Array) -> Array:
     """A factor of the inverse of the scores' outer product, over all directions.
 
     Curves are identified even where parameters are not, and a parameter estimated on the boundary
     need not truly lie there. So no direction is held fixed, and the information is taken in the
     form that cannot be indefinite. A small ridge stands in for the directions that change nothing.
     """
-    scores = (
-        np.nan_to_num(jacobian(unit_logs, theta), posinf=0, neginf=0) * np.sqrt(weight)[:, None]
-    )
+    scores = np.nan_to_num(scores, posinf=0, neginf=0)
     values, vectors = np.linalg.eigh(scores.T @ scores)
     return vectors / np.sqrt(np.maximum(values, 0) + 1e-12 * values.max(initial=1.0))

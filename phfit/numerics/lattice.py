@@ -7,6 +7,7 @@ many cells from 0, and each factor of four in time gets a lattice of its own.
 """
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre, polynomial
@@ -37,6 +38,11 @@ def _stencils(positions: Array, size: int, derivative: int = 0) -> sparse.csr_ar
     return sparse.csr_array(layout, shape=(len(positions), size))
 
 
+def quickest(matrix: sparse.csr_array) -> Any:
+    """A matrix that will be used often, dense if it is small enough for that to be faster."""
+    return matrix.toarray() if np.prod(matrix.shape) < 60_000 else matrix
+
+
 class Projection:
     """Quadrature points, in cells, and the maps from values there to a lattice of ``size`` nodes."""
 
@@ -49,11 +55,13 @@ class Projection:
         self._values, self._slopes = (_stencils(self.points, size, d) for d in (0, 1))
         self._values.data *= weights
         self._slopes.data *= weights
+        if breaks is None:
+            self._values, self._slopes = quickest(self._values), quickest(self._slopes)
         self._to_values, self._to_slopes = self._values.T, self._slopes.T
         self._at_nodes = np.searchsorted(self.points, np.arange(size)).clip(0, len(self.points) - 1)
 
     @staticmethod
-    def _apply(matrix: sparse.sparray, values: Array) -> Array:
+    def _apply(matrix: Any, values: Array) -> Array:
         flat = matrix @ values.reshape(-1, values.shape[-1]).T
         return flat.T.reshape(*values.shape[:-1], matrix.shape[0])
 

@@ -77,7 +77,7 @@ def plot_orders(table: pd.DataFrame, axes: Any) -> Any:
     for score, style in zip(scores.values(), styles, strict=True):
         right.plot(table.index, score - score.min(), **style)
     legend(right, list(zip(scores, styles, strict=True)))
-    right.set_ylabel("criterion above its best (0 is preferred)")
+    right.set_ylabel("excess over the best")
     for ax in axes:
         ax.set(xticks=table.index, xlabel=str(table.index.name).removeprefix("n_"))
     return axes

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from phfit._types import Array
 from phfit.models.phase_type import PhaseType
 from phfit.plotting.style import GREY, colour, literal, new_axes
 
@@ -42,6 +43,19 @@ def diagram_size(model: Any) -> tuple[float, float]:
     return max(4.8, 1.45 * max(len(_picture(model).states), len(model.causes))), 3.4
 
 
+def _clear_spot(
+    start: Array, end: Array, lines: list[tuple[Array, Array]], taken: list[Array]
+) -> Array:
+    """The point along an arrow that is furthest from the other arrows and their labels."""
+    steps = np.linspace(0.25, 0.75, 11)[:, None]
+    spots, room = start + steps * (end - start), np.full(len(steps), 0.14)
+    for a, b in lines:  # all arrows to causes span the same height
+        room = np.minimum(room, 1.6 * np.abs(spots - a - steps * (b - a))[:, 0])
+    for spot in taken:
+        room = np.minimum(room, np.abs(spots - spot).max(axis=1))
+    return spots[np.argmax(room - 0.01 * np.abs(steps[:, 0] - 0.45))]
+
+
 def plot_diagram(model: Any, ax: Any) -> Any:
     """Draw a phase-type or semi-Markov model."""
     picture = _picture(model)
@@ -62,6 +76,7 @@ def plot_diagram(model: Any, ax: Any) -> Any:
         for place, name, shade in zip(places, [*names, *model.causes], shades, strict=True)
     ]  # fmt: skip
     pairs = {(i, k) for i, k, _ in picture.edges}
+    taken: list[Array] = []
     for i, k, label in picture.edges:
         start, end = places[i], places[k]
         if i == k:
@@ -72,11 +87,11 @@ def plot_diagram(model: Any, ax: Any) -> Any:
         arrow = {"arrowstyle": "-|>", "color": shades[k], "connectionstyle": f"arc3,rad={bend}"}
         ends = {"patchA": boxes[i].get_bbox_patch(), "patchB": boxes[k].get_bbox_patch()}
         ax.annotate("", end, start, arrowprops=arrow | ends, zorder=4)
-        # Labels sit at different depths by cause, clear of the point where arrows cross.
-        along = 0.5 if k < count else 0.3 + 0.36 * ((k - count) % 2) * (count > 1 and causes > 2)
-        spot = start + along * (end - start)
         if k < count:
-            spot[1] += 0.07 if straight else -0.75 * bend * (end - start)[0]
+            spot = (start + end) / 2 + [0, 0.07 if straight else -0.75 * bend * (end - start)[0]]
+        else:
+            others = [(places[a], places[b]) for a, b in pairs if b >= count and (a, b) != (i, k)]
+            taken.append(spot := _clear_spot(start, end, others, taken))
         ax.text(
             *spot, label, ha="center", va="center", fontsize=8, zorder=5,
             bbox={"boxstyle": "square,pad=0.1", "fc": "white", "ec": "none"},
