@@ -33,7 +33,10 @@ def _orders(final: int) -> list[int]:
 
 
 def _default_starts(order: int, n_causes: int) -> int:
-    return 1 if order == 1 else 16 if order <= 6 else 8
+    """One phase has one optimum. Several causes bring more; past 6 phases each start costs much."""
+    if order == 1 or order > 6:
+        return 1 if order == 1 else 8
+    return 8 if order == 2 else 16 if n_causes == 1 else 24
 
 
 class PhaseTypeFitter(ParametricFitter):

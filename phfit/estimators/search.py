@@ -20,7 +20,7 @@ from phfit.numerics.quasi_newton import Ascent, Objective, climb, newton_metric
 
 SAME_OPTIMUM = 0.01
 _RANKING_TOLERANCE = 1e-3
-_FINALISTS, _REVIVALS, _REFINEMENTS = 3, 6, 5
+_FINALISTS, _REFINEMENTS = 3, 5
 
 WarmUp = Callable[[Objective, Array, int], Ascent]
 """Steps taken from a start before the quasi-Newton ones, within a budget of iterations."""
@@ -145,20 +145,20 @@ def _polished(
     best = replace(ascent, value=objective(ascent.theta)[0], converged=False)
     if math.isfinite(shift := best.value - ascent.value):
         best.history = [value + shift for value in ascent.history]
-    for _ in range(_REVIVALS):
-        if (budget := control.max_iter - len(best.history)) <= 0:
-            break
-        theta = family.revived(best.theta, 1e-5)
+    spent, amount = len(best.history), 1e-5
+    while spent < control.max_iter:
+        theta = family.revived(best.theta, amount) if amount else best.theta
         metric = newton_metric(objective, theta, family.metric(theta, nodes))
+        # On a long curved ridge the quasi-Newton metric goes stale, so it is renewed now and then.
+        budget = min(control.max_iter - spent, 100 + 5 * len(theta))
         again = climb(objective, theta, metric, budget, control.tol)
-        gain = again.value - best.value
-        best = (
-            continued(best, again)
-            if gain > 0
-            else replace(best, converged=best.converged or again.converged)
-        )
-        if not gain > max(SAME_OPTIMUM, control.tol):
+        gain, spent = again.value - best.value, spent + 1 + len(again.history)
+        # A whole round that gains next to nothing has found the top of a flat ridge.
+        arrived = again.converged or (len(again.history) >= 100 and gain < 100 * control.tol)
+        best = replace(continued(best, again) if gain > 0 else best, converged=arrived)
+        if not gain > (max(SAME_OPTIMUM, control.tol) if arrived else 0):
             break
+        amount = 1e-5 * arrived
     return best
 
 

@@ -62,22 +62,22 @@ def _line_search(
     objective: Objective, theta: Array, value: float, direction: Array, slope: float, longest: float
 ) -> tuple[Array, float, Array] | None:
     """A point that meets the weak Wolfe conditions, or failing that any that gains enough."""
-    found, short, far, length = None, 0.0, math.inf, min(1.0, longest)
+    found, far, length = None, math.inf, min(1.0, longest)
     for _ in range(25):
         trial = theta + length * direction
         reached, gradient = objective(trial)
         remaining = gradient.dot(direction) if math.isfinite(reached) else math.nan
         if reached >= value + 1e-4 * length * slope and math.isfinite(remaining):
-            found, short = (trial, reached, gradient), length
-            if remaining < 0.9 * slope or length >= longest or far < math.inf:
+            found = trial, reached, gradient
+            if remaining < 0.9 * slope or length >= longest or far < 2 * length:
                 break
-            length = min(4 * length, longest)
+            length = min(4 * length, longest, math.sqrt(far * length))
         elif found is not None or length * slope < 1e-15 * abs(value):
             break
         else:
             far, shortfall = length, value + length * slope - reached
             vertex = 0.5 * length * slope / shortfall if shortfall > 0 else 0.0
-            length = short + length * min(max(vertex, 0.1), 0.5)
+            length *= min(max(vertex, 0.1), 0.5)
     return found
 
 
