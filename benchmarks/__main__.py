@@ -1,0 +1,54 @@
+import argparse
+import os
+import platform
+import warnings
+from pathlib import Path
+
+import phfit
+from benchmarks import coverage, features, optimum, peers, scaling
+
+SECTIONS = {
+    "peers": peers.run,
+    "kernel": scaling.kernel,
+    "rows": scaling.rows,
+    "phases": scaling.phases,
+    "startup": scaling.startup,
+    "semi-markov": features.semi_markov,
+    "regression": features.regression,
+    "bootstrap": features.bootstrap,
+    "report": features.report,
+    "optimum": optimum.reference_sets,
+}
+STUDIES = {
+    "search": optimum.against_a_long_search,
+    "coverage": coverage.bands,
+    "level": coverage.test_of_fit,
+}
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    return next((x.split(":")[1].strip() for x in lines if "model name" in x), platform.processor())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks",
+        description=f"Sections: {', '.join(SECTIONS)}. Long studies, run only if named: {', '.join(STUDIES)}.",
+    )
+    parser.add_argument("sections", nargs="*", default=list(SECTIONS))
+    known, chosen = SECTIONS | STUDIES, parser.parse_args().sections
+    if strange := set(chosen) - set(known):
+        parser.error(f"unknown sections: {', '.join(strange)}")
+    print(
+        f"phfit {phfit.__version__}, Python {platform.python_version()}, {processor()}, {os.cpu_count()} cores, one thread"
+    )
+    warnings.simplefilter("ignore", phfit.ConvergenceWarning)  # tables report convergence
+    phfit.CoxianFitter(2).fit(phfit.datasets.load_vhf())  # warm-up
+    for name in chosen:
+        print(f"\n## {name}\n", flush=True)
+        known[name]()
+
+
+main()

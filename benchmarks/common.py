@@ -1,0 +1,85 @@
+"""Timing, tables, data, and a likelihood that owes nothing to phfit's kernels."""
+
+import statistics
+import time
+import tracemalloc
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import expm
+
+import phfit
+
+SHARED = Path(__file__).parents[2] / "shared"
+FIVE_PHASES = phfit.CanonicalCoxian(
+    [8.0, 4.0, 2.0, 1.0, 0.4], [[0.02, 0.05], [0.1, 0.03], [0.05, 0.25], [0.2, 0.05], [0.15, 0.1]]
+)
+
+
+def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
+    """The median time in seconds, and the last result."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds), result
+
+
+def peak_bytes(work: Callable[[], Any]) -> int:
+    """The most memory allocated at once. The kernels allocate none, so tracemalloc sees it all."""
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def row(*cells: object) -> None:
+    print(
+        "|",
+        " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells),
+        "|",
+        flush=True,
+    )
+
+
+def header(*cells: str) -> None:
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "MISSED"
+
+
+def censor(frame: pd.DataFrame, limit: Any) -> pd.DataFrame:
+    cause = frame["cause"].where(frame["time"] <= limit, 0)
+    return frame.assign(time=np.minimum(frame["time"], limit), cause=cause)
+
+
+def censored_sample(model: Any, n: int, seed: int = 0) -> pd.DataFrame:
+    """Distinct times, about a quarter of them censored."""
+    generator = np.random.default_rng(seed)
+    return censor(model.sample(n, generator), generator.uniform(0, 4 * model.mean(), n))
+
+
+def log_likelihood_by_expm(
+    initial: Any, rates: Any, exits: Any, time: Any, cause: Any, weight: Any = 1
+) -> float:
+    """Causes are columns of ``exits`` counted from 1, and 0 is censored."""
+    times, index = np.unique(time, return_inverse=True)
+    states = np.array([initial @ expm(rates * t) for t in times])
+    values = states @ np.column_stack([np.ones(len(initial)), exits])
+    return float(np.sum(weight * np.log(values[index, cause])))
+
+
+def rechecked(model: Any, frame: pd.DataFrame) -> float:
+    cause = frame["cause"].map({label: j + 1 for j, label in enumerate(model.causes)}).fillna(0)
+    parts = (model.initial, model.subgenerator, model.exit_rates)
+    return log_likelihood_by_expm(
+        *parts, frame["time"], cause.to_numpy(int), frame.get("weight", 1)
+    )

@@ -1,0 +1,92 @@
+"""Simulation studies: the default band's coverage, and the level and power of the test of fit."""
+
+import warnings
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+from scipy.stats import weibull_min
+
+import phfit
+from benchmarks.common import SHARED, censor, censored_sample, header, row, verdict
+from benchmarks.features import TWO_STATES
+
+REPLICATES = 600
+INTERIOR = phfit.CanonicalCoxian([3.0, 0.5], [[0.25, 0.1], [0.25, 0.4]])
+ONE_STATE = phfit.SemiMarkov(
+    {"S": 1},
+    {("S", 1): (0.6, weibull_min(0.8, scale=1.0)), ("S", 2): (0.4, weibull_min(2.0, scale=2.0))},
+)
+
+
+def _vhf_truth() -> Any:
+    model = phfit.CoxianFitter(3).fit(phfit.datasets.load_vhf()).model_
+    return phfit.CanonicalCoxian(model.rates, model.probabilities)
+
+
+def _covered(truth: Any, fitter: Any, n: int, times: np.ndarray, seed: int) -> np.ndarray:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", phfit.ConvergenceWarning)  # a doubtful fit counts too
+        band = fitter.fit(censored_sample(truth, n, seed)).confidence_bands(times)
+    true = truth.cumulative_incidence(times).T.ravel()
+    return ((band["lower"] <= true) & (true <= band["upper"])).to_numpy()
+
+
+def bands() -> None:
+    print(
+        "Coverage of the default 95% incidence band, in percent, at the quartiles of the event times.\n"
+    )
+    header("truth", "rows", "replicates", "cause 1", "cause 2", "92 to 98")
+    studies = {
+        "Coxian, interior": (INTERIOR, phfit.CoxianFitter(2), REPLICATES),
+        "Coxian, boundary (the VHF fit)": (_vhf_truth(), phfit.CoxianFitter(3), REPLICATES),
+        "semi-Markov, one state": (ONE_STATE, phfit.SemiMarkovFitter(1), REPLICATES),
+        "semi-Markov, two states": (TWO_STATES, phfit.SemiMarkovFitter(2), REPLICATES // 2),
+    }
+    for name, (truth, fitter, count) in studies.items():
+        times = (
+            censored_sample(truth, 200_000)
+            .query("cause > 0")["time"]
+            .quantile([0.25, 0.5, 0.75])
+            .to_numpy()
+        )
+        for n in (300, 2000):
+            tasks = (
+                joblib.delayed(_covered)(truth, fitter, n, times, n * count + seed)
+                for seed in range(count)
+            )
+            rates = 100 * np.mean(joblib.Parallel(-1)(tasks), axis=0).reshape(2, -1)
+            cells = (", ".join(f"{rate:.1f}" for rate in cause) for cause in rates)
+            row(name, n, count, *cells, verdict(bool(((rates >= 92) & (rates <= 98)).all())))
+
+
+def _p_value(truth: Any, late: bool, seed: int) -> float:
+    generator = np.random.default_rng(seed)
+    frame = truth.sample(1000, generator)
+    frame["entry"] = late * generator.uniform(-0.5, 1, len(frame)).clip(0) * truth.mean()
+    frame = frame[frame["time"] > frame["entry"]].head(300)
+    frame = censor(frame, frame["entry"] + generator.uniform(0, 4 * truth.mean(), len(frame)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", phfit.ConvergenceWarning)
+        fit = phfit.CoxianFitter(truth.n_phases).fit(frame, entry_col="entry")
+        return fit.goodness_of_fit(n_boot=39, random_state=seed).p_value
+
+
+def test_of_fit() -> None:
+    print("Rejections of a true model, in percent: 400 samples of 300 rows, 39 refits each.\n")
+    header("truth", "at 5%", "at 10%")
+    for name, truth, late in (
+        ("interior, censored", INTERIOR, False),
+        ("interior, censored, delayed entry", INTERIOR, True),
+        ("boundary (the VHF fit), censored", _vhf_truth(), False),
+    ):
+        p = np.array(
+            joblib.Parallel(-1)(joblib.delayed(_p_value)(truth, late, seed) for seed in range(400))
+        )
+        row(name, *(f"{100 * np.mean(p <= level):.1f}" for level in (0.05, 0.1)))
+    if SHARED.is_dir():
+        test = phfit.CoxianFitter(1).fit(pd.read_csv(SHARED / "data/hoel.csv")).goodness_of_fit()
+        print(
+            f"\nAn exponential fit of hoel.csv: distance {test.statistic:.3f}, p = {test.p_value:.3f}."
+        )

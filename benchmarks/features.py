@@ -1,0 +1,128 @@
+"""The cost of semi-Markov fits, covariates, the bootstrap and the report."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.stats import weibull_min
+
+import phfit
+from benchmarks.common import (
+    FIVE_PHASES,
+    censor,
+    censored_sample,
+    header,
+    peak_bytes,
+    row,
+    timed,
+    verdict,
+)
+
+TIME_EFFECTS = np.array([[0.4, -0.3, 0.2, 0.0, 0.1], [-0.2, 0.3, 0.0, 0.25, -0.1]]).T
+TWO_STATES = phfit.SemiMarkov(
+    {"new": 1},
+    {
+        ("new", "worn"): (0.7, weibull_min(2.5, scale=1.0)),
+        ("new", 1): (0.2, weibull_min(0.9, scale=0.5)),
+        ("new", 2): (0.1, weibull_min(1.5, scale=1.0)),
+        ("worn", 1): (0.3, weibull_min(1.2, scale=1.0)),
+        ("worn", 2): (0.7, weibull_min(2.0, scale=1.5)),
+    },
+)
+
+
+def semi_markov() -> None:
+    vhf = phfit.datasets.load_vhf()
+    phfit.SemiMarkovFitter(2, n_starts=1, max_iter=3).fit(vhf)
+    coxian = timed(partial(phfit.CoxianFitter(3).fit, vhf), 5)[0]
+    base, fit = timed(partial(phfit.SemiMarkovFitter(2).fit, vhf))
+    allowed, moved = (
+        max(5, 30 * coxian),
+        abs(fit.model_.refined(4).log_likelihood(vhf) - fit.log_likelihood_),
+    )
+    print(
+        f"Two states on VHF take {base:.3g} s, {base / coxian:.0f} times three phases ({allowed:.3g} s: "
+        f"{verdict(base <= allowed)}). A fourfold grid moves the log-likelihood by {moved:.0e}.\n"
+    )
+    header("data, two states", "seconds", "with 100 times the rows", "ratio", "target")
+    pairs = {
+        "VHF, repeated": (vhf, pd.concat([vhf] * 100)),
+        "simulated, 1,000 distinct times": tuple(
+            censored_sample(TWO_STATES, n) for n in (1000, 100_000)
+        ),
+    }
+    for name, frames in pairs.items():
+        few, many = (timed(partial(phfit.SemiMarkovFitter(2).fit, frame))[0] for frame in frames)
+        row(name, few, many, many / few, f"3: {verdict(many <= 3 * few)}")
+    print()
+    header("lattice cells", "seconds for one curve", "microseconds for each N log2 N")
+    for factor in (1, 4, 16):
+        model = TWO_STATES.refined(16).refined(factor)
+        seconds, cells = timed(partial(model.cumulative_incidence, [3.0]))[0], 128 * 16 * factor
+        row(f"{cells:,}", seconds, 1e6 * seconds / cells / np.log2(cells))
+
+
+def with_covariates(n: int) -> pd.DataFrame:
+    generator = np.random.default_rng(0)
+    frame = phfit.CanonicalCoxian([4, 1.5, 0.5], [[0.03, 0.07], [0.35, 0.15], [0.15, 0.25]]).sample(
+        n, generator
+    )
+    x = generator.normal(size=(n, 5))
+    frame["time"] *= np.exp((x @ TIME_EFFECTS)[np.arange(n), frame["cause"] - 1])
+    return censor(frame, generator.uniform(0, 8, n)).join(pd.DataFrame(x).add_prefix("x"))
+
+
+def regression() -> None:
+    from lifelines import WeibullAFTFitter
+
+    def theirs(frame: pd.DataFrame) -> None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            for j in (1, 2):
+                WeibullAFTFitter().fit(frame.assign(cause=frame["cause"] == j), "time", "cause")
+
+    ours = partial(phfit.CoxianFitter(3).fit, formula="x0 + x1 + x2 + x3 + x4")
+    for warm_up in (ours, theirs):
+        warm_up(with_covariates(500))
+    header(
+        "rows, 5 covariates",
+        "seconds",
+        "lifelines' two AFT fits",
+        "ratio",
+        "bytes a row",
+        "largest error of an effect",
+    )
+    for n in (25_000, 100_000, 400_000):
+        frame = with_covariates(n)
+        (seconds, fit), other = timed(partial(ours, frame), 1), timed(partial(theirs, frame), 1)[0]
+        error = np.abs(fit.summary["estimate"][:10] - TIME_EFFECTS.T.ravel()).max()
+        row(
+            f"{n:,}",
+            seconds,
+            other,
+            seconds / other,
+            f"{peak_bytes(partial(ours, frame)) / n:.0f}",
+            float(error),
+        )
+    print("\nTarget: a ratio of at most 5 at 100,000 rows, and linear growth.")
+
+
+def bootstrap() -> None:
+    one, fit = timed(partial(phfit.CoxianFitter(3).fit, phfit.datasets.load_vhf()), 7)
+    many, bands = timed(
+        partial(fit.confidence_bands, [100, 300, 630], method="bootstrap", n_boot=200)
+    )
+    print(
+        f"200 refits of VHF take {many:.3g} s, or {many / one:.1f} default fits (20: {verdict(many <= 20 * one)}); "
+        f"{bands.attrs['n_failed']} failed."
+    )
+
+
+def report() -> None:
+    frame = censored_sample(FIVE_PHASES, 1_000_000)
+    seconds, page = timed(lambda: phfit.compare(frame).to_html(), 1)
+    size = len(page.encode()) / 1e6
+    print(
+        f"The default report on 1,000,000 rows takes {seconds:.3g} s and is {size:.2g} MB (5: {verdict(size < 5)})."
+    )

@@ -1,0 +1,134 @@
+"""How the cost grows with rows, stiffness and phases, and what it is at the start."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import phfit
+from benchmarks.common import (
+    FIVE_PHASES,
+    censored_sample,
+    header,
+    peak_bytes,
+    rechecked,
+    row,
+    timed,
+    verdict,
+)
+from phfit.data.observations import Layout, observe
+from phfit.data.terms import likelihood_terms
+from phfit.families.coxian import CoxianFamily
+from phfit.numerics.coxian import pack
+
+COMPILE_ALL = """
+import time, phfit
+from numba.core import event
+with event.install_timer("numba:compile", print):
+    frame = phfit.datasets.load_mgus2()
+    phfit.SemiMarkovFitter(2, n_starts=1, max_iter=3).fit(frame, formula="age")
+"""
+
+
+def kernel() -> None:
+    frame = FIVE_PHASES.sample(10_000, 0)
+    terms = likelihood_terms(observe(frame, Layout()))
+    objective = CoxianFamily.for_terms((1, 2), 5, terms).objective(terms)
+    ours, (value, _) = timed(
+        partial(objective, pack(FIVE_PHASES.rates, FIVE_PHASES.probabilities)), 50
+    )
+    loop, expected = timed(partial(rechecked, FIVE_PHASES, frame))
+    print(
+        f"Likelihood and gradient at 10,000 distinct times, 5 phases: {1e3 * ours:.3g} ms. An expm loop, likelihood "
+        f"alone: {1e3 * loop:.3g} ms, {loop / ours:.0f} times as long (50: {verdict(loop >= 50 * ours)}). "
+        f"They differ by {abs(value - expected):.0e}."
+    )
+
+
+def _observed(kind: str, n: int) -> tuple[pd.DataFrame, dict]:
+    frame, generator = censored_sample(FIVE_PHASES, n), np.random.default_rng(1)
+    if kind == "interval":  # each unit is inspected at its own pace and phase
+        gap = generator.uniform(0.05, 0.5, n)
+        start = generator.random(n) * gap
+        upper = start + np.ceil((frame["time"] - start) / gap) * gap
+        time = upper.where(frame["cause"] > 0, frame["time"])
+        return frame.assign(time=time, lower=np.clip(upper - gap, 0, time)), {
+            "lower_bound_col": "lower"
+        }
+    if kind == "entry":
+        frame = censored_sample(FIVE_PHASES, 2 * n).assign(
+            entry=generator.uniform(-0.2, 0.5, 2 * n).clip(0)
+        )
+        return frame[frame["time"] > frame["entry"]].head(n), {"entry_col": "entry"}
+    return frame, {}
+
+
+def rows() -> None:
+    header("data, 5 phases", "rows", "seconds", "times 10,000 rows", "bytes a row", "converged")
+    for kind, sizes in (("censored", (4, 6, 7)), ("interval", (4, 6)), ("entry", (4, 6))):
+        first = None
+        for n in (10**power for power in sizes):
+            frame, options = _observed(kind, n)
+            work = partial(phfit.CoxianFitter(5).fit, frame, **options)
+            seconds, fit = timed(work, 3 if n < 1e7 else 1)
+            first = first or seconds
+            row(
+                kind,
+                f"{n:,}",
+                seconds,
+                seconds / first,
+                f"{peak_bytes(work) / n:.0f}",
+                fit.converged_,
+            )
+    print(
+        "\nTargets: 1,000,000 rows in at most 4 times; 10,000,000 rows linear, and under 150 bytes a row."
+    )
+
+
+def phases() -> None:
+    times = {}
+    for ratio in (10, 1e6):
+        model = phfit.CanonicalCoxian([ratio, ratio**0.5, 1], [[0.2, 0.1], [0.1, 0.2], [0.2, 0.2]])
+        frame = censored_sample(model, 10_000)
+        times[ratio], fit = timed(partial(phfit.CoxianFitter(3).fit, frame))
+        assert fit.log_likelihood_ >= rechecked(model, frame)
+    slower = times[1e6] / times[10]
+    print(
+        f"Rates 1e6 apart take {times[1e6]:.3g} s, {slower:.2g} times rates 10 apart (5: {verdict(slower <= 5)}).\n"
+    )
+    header("phases, Weibull(1.5), 10,000 rows", "seconds", "log-likelihood", "by expm", "converged")
+    frame = pd.DataFrame({"time": np.random.default_rng(0).weibull(1.5, 10_000), "cause": 1})
+    for m in (5, 10, 20, 50):
+        seconds, fit = timed(partial(phfit.CoxianFitter(m).fit, frame), 1)
+        row(
+            m,
+            seconds,
+            f"{fit.log_likelihood_:.4f}",
+            f"{rechecked(fit.model_, frame):.4f}",
+            fit.converged_,
+        )
+
+
+def startup() -> None:
+    def python(*words: str, **options: object) -> str:
+        return subprocess.run(
+            [sys.executable, *words], capture_output=True, text=True, check=True, **options
+        ).stdout
+
+    base = timed(partial(python, "-c", "import pandas"), 7)[0]
+    header("command", "seconds", "times import pandas", "target")
+    for name, words in (
+        ("import phfit", ("-c", "import phfit")),
+        ("phfit --help", ("-m", "phfit", "--help")),
+    ):
+        seconds = timed(partial(python, *words), 7)[0]
+        row(name, seconds, seconds / base, f"1.5: {verdict(seconds <= 1.5 * base)}")
+    with tempfile.TemporaryDirectory() as folder:
+        seconds = float(python("-c", COMPILE_ALL, env=os.environ | {"NUMBA_CACHE_DIR": folder}))
+    print(
+        f"\nCompiling every kernel with an empty cache takes {seconds:.3g} s (20: {verdict(seconds < 20)})."
+    )
