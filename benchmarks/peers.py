@@ -31,7 +31,9 @@ from benchmarks.common import (
 # Each defines run(data, m), which returns the initial law, then Q and L by rows.
 R_CALLS = {
     "mapfit": """run <- function(d, m) {
-        r <- phfit.point(ph = cf1(m), x = d$time); c(r$alpha, t(as.matrix(r$Q)), r$xi) }""",
+        r <- phfit.point(ph = cf1(m), x = d$time)
+        q <- diag(-r$rate); q[cbind(1:(m - 1), 2:m)] <- r$rate[-m]
+        c(r$alpha, t(q), -rowSums(q)) }""",
     "matrixdist": """run <- function(d, m) {
         r <- fit(ph(structure = "coxian", dimension = m), y = d$time)@pars
         c(r$alpha, t(r$S), -rowSums(r$S)) }""",

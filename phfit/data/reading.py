@@ -29,7 +29,7 @@ def _header_position(rows: list[Row]) -> int | None:
     top = [[tidy(cell) for cell in cells] for _, cells in rows[:_LOOKED_AT]]
     columns = list(zip_longest(*top, fillvalue=""))
     body = [[cell for cell in cells[len(cells) // 2 :] if cell != ""] for cells in columns]
-    used = [k for k, cells in enumerate(body) if 2 * len(cells) >= len(top) - len(top) // 2]
+    used = [k for k, cells in enumerate(body) if 2 * len(cells) > len(top) - len(top) // 2]
     numeric = [k for k in used if 2 * sum(map(_is_value, body[k])) > len(body[k])]
     header, data_run = None, 0
     for position, row in enumerate(zip(*columns, strict=True)):

@@ -24,7 +24,7 @@ from phfit.models.regression import Regression, Request
 from phfit.models.steps import Steps
 
 _SCORE_ROWS = 20_000
-_POPULATION_ROWS = 1500
+_AVERAGED_UNITS, _DRAWN_UNITS = 20_000, 1000
 
 
 @dataclass
@@ -83,7 +83,7 @@ class Fitted:
         """The designs and weights of units that stand for all that were fitted."""
         if self.covariates is None:
             return Request._field_defaults["designs"], None
-        return population_of(self.rows())
+        return population_of(self.rows().designs, self.rows().weight, _AVERAGED_UNITS)
 
     def smooth(self, theta: Array) -> Regression:
         """The model at a nearby theta, on the fit's own grid."""
@@ -135,7 +135,10 @@ class Fitted:
 
     def observed_request(self, kind: str, times: Array) -> Request:
         """The curve that the nonparametric one estimates: the population's, from the first entry."""
-        return Request(kind, times, *self.population, self.outcome.description.first_entry)
+        designs, weights = self.population
+        if weights is not None:
+            designs, weights = population_of(designs, weights)
+        return Request(kind, times, designs, weights, self.outcome.description.first_entry)
 
     def near(self, request: Request) -> Callable[[Array], Array]:
         """The curve as a function of theta."""
@@ -183,12 +186,14 @@ def parameter_table(optimum: Optimum, terms: Terms) -> pd.DataFrame:
     )
 
 
-def population_of(data: Observations) -> tuple[tuple[Array, Array], Array]:
+def population_of(
+    designs: tuple[Array, Array], weight: Array, most: int = _DRAWN_UNITS
+) -> tuple[tuple[Array, Array], Array]:
     """The distinct designs with their weights, or an even sample where they are too many."""
-    rows, index = np.unique(np.hstack(data.designs), axis=0, return_inverse=True)
-    weights = np.bincount(index.ravel(), data.weight)
-    if len(rows) > _POPULATION_ROWS:
-        marks = (np.arange(_POPULATION_ROWS) + 0.5) / _POPULATION_ROWS * weights.sum()
-        rows, weights = rows[np.searchsorted(np.cumsum(weights), marks)], np.ones(_POPULATION_ROWS)
-    width = data.designs[0].shape[1]
+    rows, index = np.unique(np.hstack(designs), axis=0, return_inverse=True)
+    weights = np.bincount(index.ravel(), weight)
+    if len(rows) > most:
+        marks = (np.arange(most) + 0.5) / most * weights.sum()
+        rows, weights = rows[np.searchsorted(np.cumsum(weights), marks)], np.ones(most)
+    width = designs[0].shape[1]
     return (rows[:, :width], rows[:, width:]), weights

@@ -3,7 +3,7 @@
 import math
 import warnings
 from dataclasses import replace
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
@@ -71,6 +71,10 @@ class ParametricFitter(Uncertainty, Plots):
         if self.n_starts is not None:
             whole_number(self.n_starts, "n_starts", most=100_000)
         whole_number(self.max_iter, "max_iter")
+        if not isinstance(self.random_state, np.random.Generator | np.random.SeedSequence | None):
+            whole_number(self.random_state, "random_state", least=0)
+        if self.n_jobs is not None and not (isinstance(self.n_jobs, Integral) and self.n_jobs):
+            raise ModelError(f"n_jobs must be a number of workers, or -1 for all; got {self.n_jobs!r}.")
         if not isinstance(self.tol, Real) or not 0 <= self.tol < math.inf:
             raise ModelError(f"tol must be a number, at least 0; got {self.tol!r}.")
 

@@ -203,7 +203,7 @@ class Results(Fitter):
             The covariates of the units, if the fit has any.
         average : bool or array_like
             Give the curves of a population: the rows of X, optionally with these weights, or
-            without X the fitted units.
+            without X the fitted units (an even sample, if over 20,000 of them differ).
         given_survival_to : float
             Condition on T being greater than this. Times still count from 0.
 

@@ -15,7 +15,7 @@ from phfit.data.covariates import Covariates
 from phfit.data.observations import Observations
 from phfit.data.terms import Terms
 from phfit.families.base import Curves, Family, beyond
-from phfit.inference.information import EFFECT, Parameter
+from phfit.inference.information import EFFECT, FREE, UNDETERMINED, Parameter
 from phfit.models.base import Model
 from phfit.models.likelihood import Pull, read_times, term_logs, total_of
 from phfit.models.regression import Regression
@@ -26,6 +26,11 @@ from phfit.numerics.quasi_newton import Objective
 _SPACING = 0.05  # of the table in log time, for data of unit spread
 _PAGE, _LONGEST_TABLE = 32, 50_000
 _STRONGEST = 15.0  # an effect for each standard deviation; beyond it lies the wall
+
+
+def _status(effect: float) -> str:
+    """An effect that has run most of the way to the wall is held by that, not by the data."""
+    return UNDETERMINED if abs(effect) > _STRONGEST / 2 else FREE
 
 
 def whitening(design: Array, weight: Array) -> Array:
@@ -145,7 +150,7 @@ class RegressionFamily(Family):
             ("odds", self.covariates.cause, cause[:, 1:], self.cause_whitening, by_cause[1:]),
         )
         found = [
-            Parameter(f"{group}[{name}{suffix}]", effects[i, j], EFFECT, unit=spread)
+            Parameter(f"{group}[{name}{suffix}]", effects[i, j], EFFECT, _status(effects[i, j] * spread), spread)
             for group, encoding, effects, whitened, suffixes in tables
             for j, suffix in enumerate(suffixes)
             for i, (name, spread) in enumerate(

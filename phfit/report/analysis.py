@@ -58,7 +58,7 @@ class Subset:
         request = Request(INCIDENCE, np.empty(0), since=self.steps.since)
         if self.data.time_design is None:
             return request
-        designs, weights = population_of(self.data)
+        designs, weights = population_of(self.data.designs, self.data.weight)
         return request._replace(designs=designs, weights=weights)
 
     def line(self, label: str, curves: Curves) -> Line:

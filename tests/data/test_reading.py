@@ -1,0 +1,159 @@
+import datetime
+
+import openpyxl
+import pandas as pd
+import pytest
+
+import phfit
+
+CLEAN = "time,cause\n1234.5,wear\n16,crack\n0.25,censored\n7,wear\n8,wear\n"
+EXPECTED = pd.DataFrame(
+    {"time": [1234.5, 16, 0.25, 7, 8], "cause": ["wear", "crack", "censored", "wear", "wear"]}
+)
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+VARIANTS = {
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "windows lines": CLEAN.replace("\n", "\r\n"),
+    "old mac lines": CLEAN.replace("\n", "\r"),
+    "decimal commas": GERMAN,
+    "points for thousands": GERMAN.replace("1234", "1.234"),
+    "spaces for thousands": GERMAN.replace("1234", "1\u202f234"),
+    "commas for thousands": CLEAN.replace("1234.5", '"1,234.5"'),
+    "excel hint": "sep=;\n" + GERMAN,
+    "title": "Failures\n\n" + CLEAN,
+    "padded title": "Failures,\n,\n" + CLEAN,
+    "title of two cells": "Failures, north plant\nExported,2020-01-01\n" + CLEAN,
+    "blank rows": CLEAN.replace("\n", "\n\n,\n"),
+    "spaces and case": CLEAN.replace(",", " ,\xa0")
+    .replace("time", " TIME")
+    .replace("cause", "Cause"),
+    "quotes": "\n".join(", ".join(f'"{c}" ' for c in line.split(",")) for line in CLEAN.split()),
+    "empty columns": CLEAN.replace("\n", ",,\n"),
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return phfit.read_table(path, **options)
+
+    return read
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_variants_read_as_the_clean_file(read, name):
+    pd.testing.assert_frame_equal(read(VARIANTS[name]), EXPECTED)
+
+
+def test_bundled_files_read_as_pandas_reads_them(read, vhf, mgus2):
+    for frame in (vhf, mgus2):
+        pd.testing.assert_frame_equal(read(frame.to_csv(index=False)), frame)
+
+
+@pytest.mark.parametrize(
+    ("label", "encoding"), [("défaut", "cp1252"), ("износ подшипника", "cp1251")]
+)
+def test_code_pages_are_guessed_aloud(read, label, encoding):
+    content = CLEAN.replace("wear", label).encode(encoding)
+    with pytest.warns(phfit.DataWarning, match=f"read as {encoding}.*encoding="):
+        assert read(content)["cause"][0] == label
+    assert read(content, encoding=encoding)["cause"][0] == label
+
+
+def test_letter_case_in_labels(read):
+    content = CLEAN.replace("7,wear", "7,WEAR")
+    with pytest.warns(phfit.DataWarning, match="keep_case"):
+        pd.testing.assert_frame_equal(read(content), EXPECTED)
+    assert read(content, keep_case=True)["cause"][3] == "WEAR"
+
+
+def test_labels_that_look_missing_are_kept(read):
+    assert read("time,cause\n1,NA\n2,None\n3,null\n")["cause"].tolist() == ["NA", "None", "null"]
+    frame = read("time,cause,x\n1,1,0.5\n2,NA,NA\n3,0,1.5\n")
+    assert frame["cause"].tolist() == [1, "NA", 0] and frame["x"].isna().tolist() == [
+        False,
+        True,
+        False,
+    ]
+
+
+def test_numbers_that_have_two_readings(read):
+    for content in (
+        'time,cause\n"1,234",a\n"2,345",b\n',
+        "time;cause\n1.234;a\n16;b\n",
+        "time\tcause\n1,234\ta\n",
+    ):
+        with pytest.raises(phfit.DataError, match=r"'1[.,]234' on line 2.*decimal="):
+            read(content)
+    assert read("time;cause\n1,234;a\n", decimal=",")["time"][0] == 1.234
+    assert read("time;cause\n1,234;a\n", decimal=".")["time"][0] == 1234
+    assert read("time;cause;x\n1,234;a;0,5\n")["time"][0] == 1.234
+    assert read('time,cause\n"1,200",a\n16,b\n')["time"].tolist() == [1200, 16]
+    assert read("time,cause\n1.234,a\n")["time"][0] == 1.234
+
+
+def test_durations_from_dates(read):
+    columns = {"start_col": "from", "end_col": "to"}
+    doubtful = "from,to,cause\n03/04/2020,05/04/2020,a\n"
+    with pytest.raises(phfit.DataError, match="'03/04/2020'.*dayfirst"):
+        read(doubtful, **columns)
+    assert [read(doubtful, dayfirst=first, **columns)["time"][0] for first in (True, False)] == [
+        2,
+        61,
+    ]
+    assert read(doubtful + "1/4/2020,25/4/2020,b\n", **columns)["time"].tolist() == [2, 24]
+    spelt = "from,to,cause\n2020-04-03 06:00,4 April 2020,a\n03.04.2020,2020-04-05T00:00+02:00,b\n"
+    assert read(spelt, time_unit="hours", **columns)["time"].tolist() == [18, 46]
+    for rows, message in (
+        ("2020-01-05,,a", "missing dates"),
+        ("2020-01-05,2020-01-01,a", "date before"),
+        ("2020-01-05,2020-02-30,a", "not dates"),
+    ):
+        with pytest.raises(phfit.DataError, match=f"'to' has.*{message}.*line 3"):
+            read(f"from,to,cause\n2020-01-01,2020-01-02,a\n{rows}\n", **columns)
+
+
+def test_workbooks(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "book.xlsx"
+    book.active.append(["Notes only"])
+    sheet = book.create_sheet("Data")
+    for cells in (["Failures"], [], ["Time", "cause "], *EXPECTED.to_numpy().tolist()):
+        sheet.append(cells)
+    book.save(path)
+    pd.testing.assert_frame_equal(phfit.read_table(path), EXPECTED)
+    dates = book.create_sheet("Dates")
+    for cells in (
+        ["a", "b"],
+        *[[datetime.date(2020, 4, 3), datetime.datetime(2020, 4, 5, 12)]] * 2,
+    ):
+        dates.append(cells)
+    book.save(path)
+    with pytest.raises(phfit.DataError, match="sheet="):
+        phfit.read_table(path)
+    assert phfit.read_table(path, sheet="dates", start_col="a", end_col="b")["time"].tolist() == [
+        2.5,
+        2.5,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        ("time,cause\n", "no rows"),
+        ("1,a\n2,b\n3,a\n", "No row of column names"),
+        ("time,cause\n1,a\n1,5,b\n", "Line 3 has 3 cells"),
+        ('time,cause\n1,"a\n2,b\n', "Line 2 cannot be read"),
+        ("time,Time\n1,2\n", "More than one column"),
+        ("time;cause\n1,5;a\n2.5;b\n", "decimal point"),
+        (b"PK\x03\x04broken", "xlsx"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0", "not text"),
+    ],
+)
+def test_unreadable_files(read, content, message):
+    with pytest.raises(phfit.DataError, match=message):
+        read(content)

@@ -1,0 +1,144 @@
+import json
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import phfit
+from phfit.estimators.saving import checksum
+from tests.support import ROOT, doubts_allowed
+
+TIMES = [0, 10, 100, 300]
+UNIT = pd.DataFrame({"age": [70], "sex": ["M"], "dxyr": [1985]})
+FORMULAS = {
+    "formula": "bs(age, df=4) + C(sex, contr.sum):scale(dxyr)",
+    "cause_formula": "sex + poly(age, 2)",
+}
+
+
+def fit_of(name):
+    vhf, mgus2 = phfit.datasets.load_vhf(), phfit.datasets.load_mgus2()
+    paths = phfit.SemiMarkov(
+        {1: 1}, {(1, 2): (1, stats.gamma(2)), (2, "end"): (1, stats.expon())}
+    ).sample_paths(40, 9, 0)
+    with doubts_allowed():
+        return {
+            "coxian": lambda: phfit.CoxianFitter(2).fit(vhf, resolution=8),
+            "canonical": lambda: phfit.CanonicalFitter(2).fit(mgus2[::5], **FORMULAS),
+            "semi_markov": lambda: phfit.SemiMarkovFitter(
+                2, sojourn={"S1": "gamma"}, sojourn_by="state", fixed={"shape[S2]": 1}
+            ).fit(vhf),
+            "discrete": lambda: phfit.SemiMarkovFitter(1, sojourn="discrete_weibull").fit(vhf),
+            "paths": lambda: phfit.SemiMarkovFitter().fit_paths(paths),
+            "aalen_johansen": lambda: phfit.AalenJohansenFitter().fit(vhf),
+        }[name]()
+
+
+every_kind = pytest.mark.parametrize(
+    "name", ["coxian", "canonical", "semi_markov", "discrete", "paths", "aalen_johansen"]
+)
+
+
+def results(fit, name):
+    X = {"X": UNIT} if name == "canonical" else {}
+    bands = [] if name == "paths" else [fit.confidence_bands(TIMES, **X)]
+    return [fit.predict_cumulative_incidence(TIMES, **X), fit.summary, *bands]
+
+
+@every_kind
+def test_a_loaded_fit_is_identical(name, tmp_path, capsys):
+    fit = fit_of(name)
+    loaded = phfit.load(fit.save(tmp_path / "fit.json"))
+    assert repr(loaded) == repr(fit)
+    for before, after in zip(results(fit, name), results(loaded, name), strict=True):
+        pd.testing.assert_frame_equal(before, after, check_exact=True)
+    texts = [(each.print_summary(), capsys.readouterr().out)[1] for each in (fit, loaded)]
+    assert texts[0] == texts[1]
+    assert loaded.save(tmp_path / "again.json").read_text() == (tmp_path / "fit.json").read_text()
+    if name != "paths":
+        assert len(loaded.plot().lines) == len(fit.plot().lines)
+
+
+@every_kind
+def test_files_of_format_1_still_open(name):
+    folder = ROOT / "tests/fixtures/format-1"
+    found = results(phfit.load(folder / f"{name}.json"), name)
+    for table, values in zip(
+        found, json.loads((folder / "expected.json").read_text())[name], strict=True
+    ):
+        assert_allclose(
+            table.select_dtypes(float), np.array(values, dtype=float), rtol=1e-6, atol=1e-12
+        )
+
+
+def test_rows_are_saved_only_on_request(vhf_fit, tmp_path):
+    bootstrap = {"method": "bootstrap", "n_boot": 5}
+    with pytest.raises(phfit.DataError, match="include_data"):
+        phfit.load(vhf_fit.save(tmp_path / "a.json")).confidence_bands([100], **bootstrap)
+    whole = phfit.load(vhf_fit.save(tmp_path / "b.json", include_data=True))
+    assert whole.confidence_bands([100], **bootstrap).equals(
+        vhf_fit.confidence_bands([100], **bootstrap)
+    )
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda text: text[:500], "not valid JSON"),
+        (lambda text: "[1]", "not a fit saved by phfit"),
+        (lambda text: text.replace("-2376.5", "-2376.6"), "damaged"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "newer phfit"),
+    ],
+)
+def test_damaged_files(vhf_fit, tmp_path, damage, message):
+    path = vhf_fit.save(tmp_path / "fit.json")
+    path.write_text(damage(path.read_text()))
+    with pytest.raises(phfit.DataError, match=message):
+        phfit.load(path)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "open('ran', 'w')",
+        "np.save('ran', age)",
+        "I(age.to_csv('ran'))",
+        "I([open for x in age])",
+        "{(lambda: age)()}",
+        "I(np.log.__class__)",
+        "C(sex, levels=['a\"]'])",
+    ],
+)
+def test_a_saved_formula_cannot_run_code(mgus2_regression, tmp_path, monkeypatch, formula):
+    monkeypatch.chdir(tmp_path)
+    document = json.loads(
+        mgus2_regression.save("fit.json").read_text().replace('"age + sex"', json.dumps(formula))
+    )
+    (tmp_path / "fit.json").write_text(
+        json.dumps(document | {"checksum": checksum(document["content"])})
+    )
+    with pytest.raises(phfit.DataError, match="saved formula may not contain"):
+        phfit.load("fit.json")
+    assert os.listdir() == ["fit.json"]
+
+
+def test_a_formula_that_could_not_be_loaded_is_not_saved(mgus2, tmp_path):
+    fit = phfit.CoxianFitter(1).fit(mgus2, formula="np.sin(age)")
+    with pytest.raises(phfit.DataError, match="Compute that column before fitting"):
+        fit.save(tmp_path / "fit.json")
+
+
+def test_a_failed_save_leaves_the_old_file(vhf_fit, tmp_path, monkeypatch):
+    path = tmp_path / "fit.json"
+    path.write_text("old")
+
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="fit.json"):
+        vhf_fit.save(path)
+    assert path.read_text() == "old" and os.listdir(tmp_path) == ["fit.json"]

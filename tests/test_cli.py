@@ -1,0 +1,94 @@
+import io
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from phfit.cli import main
+from tests.support import ROOT
+
+VHF, MGUS2 = (str(ROOT / f"datasets/{name}.csv") for name in ("vhf", "mgus2"))
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words, status=0):
+        assert main(words) == status
+        return capsys.readouterr()
+
+    return run
+
+
+def test_report_with_other_columns_and_exports(run, vhf, tmp_path):
+    vhf.replace({"censored": "running"}).set_axis(["Hours", "Mode"], axis=1).to_csv(
+        "my data.csv", sep=";", index=False
+    )
+    options = "--duration-col hours --event-col mode --censored running --models canonical:3 exponential:1 --max-phases 2 --csv t.csv"
+    assert "-2376.52" in run("report", "my data.csv", *options.split()).out
+    assert_allclose(pd.read_csv("t.csv")["log_likelihood"][:2], [-2376.5244, -2385.3245], atol=1e-4)
+    assert options in (tmp_path / "my data-report.html").read_text("utf-8")
+
+
+def test_fit_then_predict(run, vhf, vhf_fit):
+    vhf.replace({"confirmed": "=cmd()"}).to_csv("data.csv", index=False)
+    assert "AIC 4769.05" in run("fit", "data.csv", "-o", "model.json").out
+    table = pd.read_csv(
+        io.StringIO(run("predict", "model.json", "--times", "100", "300,630").out), index_col=0
+    )
+    assert table.columns.tolist() == ["'=cmd()", "unconfirmed"]
+    assert_allclose(table, vhf_fit.predict_cumulative_incidence([100, 300, 630]))
+    run("predict", "model.json", "--times", "100", "--bands", "--kind", "hazard", "-o", "bands.csv")
+    assert pd.read_csv("bands.csv")["cause"].tolist() == ["'=cmd()", "unconfirmed"]
+
+
+def test_predict_with_covariates(run, tmp_path, mgus2_regression):
+    run(
+        "fit",
+        MGUS2,
+        "--model",
+        "weibull:1",
+        "--formula",
+        "age + sex",
+        "--cause-formula",
+        "age + sex",
+        "-o",
+        "m.json",
+    )
+    (tmp_path / "units.csv").write_text("age,sex\n70,F\n")
+    table = pd.read_csv(
+        io.StringIO(run("predict", "m.json", "--times", "60", "--covariates", "units.csv").out),
+        index_col=0,
+    )
+    assert_allclose(
+        table, mgus2_regression.predict_cumulative_incidence([60], {"age": 70, "sex": "F"})
+    )
+    assert "--covariates" in run("predict", "m.json", "--times", "60", status=1).err
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["report", "absent.csv"], "absent.csv: No such file"),
+        (
+            ["report", VHF, "--event-col", "mode"],
+            "found are 'time', 'cause'. Name the right one with --event-col.",
+        ),
+        (["report", VHF, "--models", "cox:2"], "no model 'cox:2'"),
+        (["report", VHF, "-o", "absent/page.html"], "folder does not exist"),
+        (["report", "bad.csv", "-o", "bad.csv"], "Choose another name"),
+        (["fit", "bad.csv"], "negative times in 1 row (line 4)"),
+        (["fit", VHF, "--model", "coxian:many"], "whole number"),
+        (["fit", VHF, "--seed", "-1"], "random_state"),
+        (["fit", VHF, "--jobs", "0"], "n_jobs"),
+        (["fit", "doubt.csv"], "--decimal '.' or --decimal ','"),
+        (["predict", VHF, "--times", "1"], "not valid JSON"),
+    ],
+)
+def test_a_users_error_is_one_message(run, tmp_path, words, message):
+    (tmp_path / "bad.csv").write_text("time,cause\n1,a\n\n-2,b\n")
+    (tmp_path / "doubt.csv").write_text("time;cause\n1,234;a\n")
+    error = run(*words, status=1).err
+    assert error.startswith("phfit: error: ") and message in error and error.count("\n") == 1
+    assert len(list(tmp_path.iterdir())) == 2
