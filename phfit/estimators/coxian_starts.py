@@ -18,8 +18,8 @@ class Starts:
 
     def __init__(self, terms: Terms) -> None:
         self._shares, self._crude = terms.cause_shares(), terms.crude_rate()
-        first, median = terms.event_quantiles(np.array([0.0, 0.5]))
-        self._median = median
+        first, early = terms.event_quantiles(np.array([0.0, 0.2]))
+        self._short = -np.log(early)  # the log rate of a delay that most failures could afford
         self._range = np.log(
             [min(0.5 / terms.span()[1], self._crude / 2), max(1 / first, self._crude)]
         )
@@ -52,14 +52,12 @@ class Starts:
 
     def _divided(self, rates: Array, table: Array, m: int, members: Array) -> Array:
         """The new phases in series with some of the old, all sped up to keep their total mean."""
-        added, last = m - len(rates), members[-1]
+        added = m - len(rates)
         rates = rates.copy()
         rates[members] *= 1 + added / len(members)
         # Spread the new phases evenly along the run, each ahead of an old one.
-        places = members[
-            (np.arange(added) * len(members) + len(members) // 2) // max(added, 1) % len(members)
-        ]
-        rates = np.insert(rates, places, rates[np.minimum(places, last)] * 1.05)
+        places = members[(np.arange(added) * len(members) + len(members) // 2) // added]
+        rates = np.insert(rates, places, rates[places] * 1.05)
         return self._blended(*descending(rates, np.insert(table, places, 0, axis=0)), 0.05)
 
     def _inserted(self, rates: Array, table: Array, m: int, log_rate: float) -> Array:
@@ -67,6 +65,13 @@ class Starts:
         for extra in range(m - len(rates)):
             rates, table = with_idle_phase(rates, table, np.exp(log_rate) * 1.1**extra)
         return self._blended(rates, table, 0.05)
+
+    def _delayed(self, rates: Array, table: Array, m: int, log_rate: float) -> Array:
+        """New phases that every unit must pass through first."""
+        added = np.exp(log_rate) * 1.1 ** np.arange(m - len(rates))
+        return self._blended(
+            *descending(np.append(added, rates), np.pad(table, ((len(added), 0), (0, 0)))), 0.02
+        )
 
     def grown(self, parent: Coxian, m: int, generator: np.random.Generator) -> Iterator[Array]:
         """Ways to give a fit more phases, the likeliest first, without end."""
@@ -77,8 +82,13 @@ class Starts:
         low, high = self._range
         offset = generator.random()  # golden-ratio steps cover the range evenly at any count
         scales = (low + (high + 1 - low) * ((offset + 0.618034 * i) % 1) for i in count())
-        inserted = (self._inserted(rates, table, m, scale) for scale in scales)
-        return chain(divided, inserted)
+        added = (
+            (self._delayed if scale > self._short and i % 2 else self._inserted)(
+                rates, table, m, scale
+            )
+            for i, scale in enumerate(scales)
+        )
+        return chain(divided, added)
 
     def mixed(
         self, parents: list[Coxian], m: int, total: int, generator: np.random.Generator

@@ -74,7 +74,9 @@ class ParametricFitter(Uncertainty, Plots):
         if not isinstance(self.random_state, np.random.Generator | np.random.SeedSequence | None):
             whole_number(self.random_state, "random_state", least=0)
         if self.n_jobs is not None and not (isinstance(self.n_jobs, Integral) and self.n_jobs):
-            raise ModelError(f"n_jobs must be a number of workers, or -1 for all; got {self.n_jobs!r}.")
+            raise ModelError(
+                f"n_jobs must be a number of workers, or -1 for all; got {self.n_jobs!r}."
+            )
         if not isinstance(self.tol, Real) or not 0 <= self.tol < math.inf:
             raise ModelError(f"tol must be a number, at least 0; got {self.tol!r}.")
 

@@ -36,7 +36,7 @@ def _default_starts(order: int, n_causes: int) -> int:
     """One phase has one optimum. Several causes bring more; past 6 phases each start costs much."""
     if order == 1 or order > 6:
         return 1 if order == 1 else 8
-    return 8 if order == 2 else 16 if n_causes == 1 else 24
+    return 8 if order == 2 else 16 if n_causes == 1 else 24 if order == 3 else 40
 
 
 class PhaseTypeFitter(ParametricFitter):
@@ -94,7 +94,9 @@ class PhaseTypeFitter(ParametricFitter):
                 points = starts.mixed(parents, order, total, control.generator(order))
                 warm_up = partial(_warm_up, self._em_step, family)
                 ascents = race(family, nodes, points, control._replace(progress=False), warm_up)
-                parents = [family.canonical(ascent.theta) for ascent in distinct(ascents, _PARENTS)]
+                best = [family.canonical(ascent.theta) for ascent in distinct(ascents, _PARENTS)]
+                # Some optima need two new phases at once, so the last order's best stays a parent.
+                parents = best + parents[:1]
                 if order < largest.order:
                     floors = [largest.adopt(family, ascents[0].theta)]
                 bar.update()

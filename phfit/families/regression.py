@@ -150,7 +150,13 @@ class RegressionFamily(Family):
             ("odds", self.covariates.cause, cause[:, 1:], self.cause_whitening, by_cause[1:]),
         )
         found = [
-            Parameter(f"{group}[{name}{suffix}]", effects[i, j], EFFECT, _status(effects[i, j] * spread), spread)
+            Parameter(
+                f"{group}[{name}{suffix}]",
+                effects[i, j],
+                EFFECT,
+                _status(effects[i, j] * spread),
+                spread,
+            )
             for group, encoding, effects, whitened, suffixes in tables
             for j, suffix in enumerate(suffixes)
             for i, (name, spread) in enumerate(

@@ -64,7 +64,9 @@ def test_equals_lifelines_on_untied_data():
     assert_allclose(
         ours.cumulative_incidence_[2], theirs.cumulative_density_.iloc[1:, 0], atol=1e-12
     )
-    assert_allclose(ours.standard_errors_[2].iloc[:-1] ** 2, theirs.variance_.iloc[1:-1], atol=1e-12)
+    assert_allclose(
+        ours.standard_errors_[2].iloc[:-1] ** 2, theirs.variance_.iloc[1:-1], atol=1e-12
+    )
 
 
 @given(st.lists(st.tuples(st.integers(0, 4), st.integers(0, 3), st.integers(1, 4)), max_size=12))

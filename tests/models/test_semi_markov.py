@@ -124,7 +124,11 @@ def test_all_figures_against_simulated_paths():
         model.mean_time_in_states(), paths.groupby("from_state")["time"].sum() / n, rtol=0.01
     )
     of_b = life.time[life.cause == "B"]
-    for value, draws in ((model.mean(), life.time), (model.var(), (life.time - life.time.mean()) ** 2), (model.mean("B"), of_b)):
+    for value, draws in (
+        (model.mean(), life.time),
+        (model.var(), (life.time - life.time.mean()) ** 2),
+        (model.mean("B"), of_b),
+    ):
         assert value == pytest.approx(draws.mean(), abs=3 * draws.sem())
     assert model.given_cause("B").survival(2)[0] == pytest.approx((of_b > 2).mean(), abs=0.007)
 

@@ -11,7 +11,9 @@ def true_regression():
     generator, frame = np.random.default_rng(0), TWO_PHASES.sample(4000, 0)
     frame["x"] = generator.normal(size=len(frame))
     frame["time"] *= np.exp(0.5 * frame["x"] * (frame["cause"] == 1))
-    return phfit.CoxianFitter(2).fit(censored(frame, generator.uniform(0, 8, len(frame))), formula="x")
+    return phfit.CoxianFitter(2).fit(
+        censored(frame, generator.uniform(0, 8, len(frame))), formula="x"
+    )
 
 
 def test_the_fit_is_solid_over_dashed_steps(vhf_fit, vhf):
