@@ -35,14 +35,16 @@ def processor() -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",
-        description=f"Sections: {', '.join(SECTIONS)}. Long studies, run only if named: {', '.join(STUDIES)}.",
+        description=f"Sections: {', '.join(SECTIONS)}.",
+        epilog=f"Long studies, run only if named: {', '.join(STUDIES)}.",
     )
     parser.add_argument("sections", nargs="*", default=list(SECTIONS))
     known, chosen = SECTIONS | STUDIES, parser.parse_args().sections
     if strange := set(chosen) - set(known):
         parser.error(f"unknown sections: {', '.join(strange)}")
     print(
-        f"phfit {phfit.__version__}, Python {platform.python_version()}, {processor()}, {os.cpu_count()} cores, one thread"
+        f"phfit {phfit.__version__}, Python {platform.python_version()}, {processor()}, "
+        f"{os.cpu_count()} cores, one thread"
     )
     warnings.simplefilter("ignore", phfit.ConvergenceWarning)  # tables report convergence
     phfit.CoxianFitter(2).fit(phfit.datasets.load_vhf())  # warm-up

@@ -35,7 +35,8 @@ def _covered(truth: Any, fitter: Any, n: int, times: np.ndarray, seed: int) -> n
 
 def bands() -> None:
     print(
-        "Coverage of the default 95% incidence band, in percent, at the quartiles of the event times.\n"
+        "Coverage of the default 95% incidence band, in percent, at the quartiles of the event "
+        "times.\n"
     )
     header("truth", "rows", "replicates", "cause 1", "cause 2", "92 to 98")
     studies = {
@@ -88,5 +89,6 @@ def test_of_fit() -> None:
     if SHARED.is_dir():
         test = phfit.CoxianFitter(1).fit(pd.read_csv(SHARED / "data/hoel.csv")).goodness_of_fit()
         print(
-            f"\nAn exponential fit of hoel.csv: distance {test.statistic:.3f}, p = {test.p_value:.3f}."
+            f"\nAn exponential fit of hoel.csv: distance {test.statistic:.3f}, p = "
+            f"{test.p_value:.3f}."
         )

@@ -42,8 +42,9 @@ def semi_markov() -> None:
         abs(fit.model_.refined(4).log_likelihood(vhf) - fit.log_likelihood_),
     )
     print(
-        f"Two states on VHF take {base:.3g} s, {base / coxian:.0f} times three phases ({allowed:.3g} s: "
-        f"{verdict(base <= allowed)}). A fourfold grid moves the log-likelihood by {moved:.0e}.\n"
+        f"Two states on VHF take {base:.3g} s, {base / coxian:.0f} times three phases "
+        f"({allowed:.3g} s: {verdict(base <= allowed)}). A fourfold grid moves the log-likelihood "
+        f"by {moved:.0e}.\n"
     )
     header("data, two states", "seconds", "with 100 times the rows", "ratio", "target")
     pairs = {
@@ -114,8 +115,8 @@ def bootstrap() -> None:
         partial(fit.confidence_bands, [100, 300, 630], method="bootstrap", n_boot=200)
     )
     print(
-        f"200 refits of VHF take {many:.3g} s, or {many / one:.1f} default fits (20: {verdict(many <= 20 * one)}); "
-        f"{bands.attrs['n_failed']} failed."
+        f"200 refits of VHF take {many:.3g} s, or {many / one:.1f} default fits (20: "
+        f"{verdict(many <= 20 * one)}); {bands.attrs['n_failed']} failed."
     )
 
 
@@ -124,5 +125,6 @@ def report() -> None:
     seconds, page = timed(lambda: phfit.compare(frame).to_html(), 1)
     size = len(page.encode()) / 1e6
     print(
-        f"The default report on 1,000,000 rows takes {seconds:.3g} s and is {size:.2g} MB (5: {verdict(size < 5)})."
+        f"The default report on 1,000,000 rows takes {seconds:.3g} s and is {size:.2g} MB (5: "
+        f"{verdict(size < 5)})."
     )

@@ -39,7 +39,8 @@ R_CALLS = {
         c(r$alpha, t(r$S), -rowSums(r$S)) }""",
     "msm": """run <- function(d, m) {
         k <- max(d$cause); n <- nrow(d); q <- matrix(0, m + k, m + k)
-        for (i in 1:m) q[i, c(if (i < m) i + 1, m + 1:k)] <- runif(k + (i < m), 0.5, 1.5) / mean(d$time)
+        for (i in 1:m)
+            q[i, c(if (i < m) i + 1, m + 1:k)] <- runif(k + (i < m), 0.5, 1.5) / mean(d$time)
         long <- data.frame(id = rep(1:n, each = 2), time = c(rbind(0, d$time)),
                            state = c(rbind(1, ifelse(d$cause == 0, 99, m + d$cause))))
         r <- msm(state ~ time, subject = id, data = long, qmatrix = q, deathexact = m + 1:k,
@@ -103,7 +104,7 @@ def peer_fit(peer: str, frame: pd.DataFrame, m: int, seed: int = 1) -> tuple[flo
 
 
 def contest(work: str, frame: pd.DataFrame, m: int, results: dict, target: int) -> None:
-    """Print phfit's rows, and each peer's against the slower and worse of them. The first has the target."""
+    """Print phfit's rows, and each peer's against the slower and the worse of them."""
     ours = [
         timed(partial(kind(m).fit, frame)) for kind in (phfit.CoxianFitter, phfit.CanonicalFitter)
     ]
@@ -135,8 +136,9 @@ def aalen_johansen() -> None:
     last = [each.cumulative_density_.iloc[-1, 0] for each in fits]
     gap = np.abs(fit.cumulative_incidence_.iloc[-1].to_numpy() - last).max()
     print(
-        f"\nAalen-Johansen with errors, 100,000 rows, 2 causes: {ours:.3g} s against lifelines' {seconds:.3g} s, "
-        f"{seconds / ours:.0f} times faster (30: {verdict(seconds >= 30 * ours)}); final values differ by {gap:.0e}."
+        f"\nAalen-Johansen with errors, 100,000 rows, 2 causes: {ours:.3g} s against lifelines' "
+        f"{seconds:.3g} s, {seconds / ours:.0f} times faster (30: "
+        f"{verdict(seconds >= 30 * ours)}); final values differ by {gap:.0e}."
     )
 
 

@@ -43,9 +43,9 @@ def kernel() -> None:
     )
     loop, expected = timed(partial(rechecked, FIVE_PHASES, frame))
     print(
-        f"Likelihood and gradient at 10,000 distinct times, 5 phases: {1e3 * ours:.3g} ms. An expm loop, likelihood "
-        f"alone: {1e3 * loop:.3g} ms, {loop / ours:.0f} times as long (50: {verdict(loop >= 50 * ours)}). "
-        f"They differ by {abs(value - expected):.0e}."
+        f"Likelihood and gradient at 10,000 distinct times, 5 phases: {1e3 * ours:.3g} ms. An "
+        f"expm loop, likelihood alone: {1e3 * loop:.3g} ms, {loop / ours:.0f} times as long (50: "
+        f"{verdict(loop >= 50 * ours)}). They differ by {abs(value - expected):.0e}."
     )
 
 
@@ -85,7 +85,8 @@ def rows() -> None:
                 fit.converged_,
             )
     print(
-        "\nTargets: 1,000,000 rows in at most 4 times; 10,000,000 rows linear, and under 150 bytes a row."
+        "\nTargets: 1,000,000 rows in at most 4 times; 10,000,000 rows linear, and under 150 "
+        "bytes a row."
     )
 
 
@@ -98,7 +99,8 @@ def phases() -> None:
         assert fit.log_likelihood_ >= rechecked(model, frame)
     slower = times[1e6] / times[10]
     print(
-        f"Rates 1e6 apart take {times[1e6]:.3g} s, {slower:.2g} times rates 10 apart (5: {verdict(slower <= 5)}).\n"
+        f"Rates 1e6 apart take {times[1e6]:.3g} s, {slower:.2g} times rates 10 apart (5: "
+        f"{verdict(slower <= 5)}).\n"
     )
     header("phases, Weibull(1.5), 10,000 rows", "seconds", "log-likelihood", "by expm", "converged")
     frame = pd.DataFrame({"time": np.random.default_rng(0).weibull(1.5, 10_000), "cause": 1})
@@ -130,5 +132,6 @@ def startup() -> None:
     with tempfile.TemporaryDirectory() as folder:
         seconds = float(python("-c", COMPILE_ALL, env=os.environ | {"NUMBA_CACHE_DIR": folder}))
     print(
-        f"\nCompiling every kernel with an empty cache takes {seconds:.3g} s (20: {verdict(seconds < 20)})."
+        f"\nCompiling every kernel with an empty cache takes {seconds:.3g} s (20: "
+        f"{verdict(seconds < 20)})."
     )

@@ -77,9 +77,8 @@ def _flag(name: str) -> str:
 def _add(parser: argparse.ArgumentParser, title: str, options: dict[str, dict[str, Any]]) -> None:
     group = parser.add_argument_group(title)
     for name, settings in options.items():
-        group.add_argument(
-            _flag(name), **({"metavar": "NAME"} if name.endswith("_col") else {}) | settings
-        )
+        shown: dict[str, Any] = {"metavar": "NAME"} if name.endswith("_col") else {}
+        group.add_argument(_flag(name), **shown | settings)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -164,9 +163,8 @@ def _fitter(text: str, arguments: argparse.Namespace) -> Any:
             *sizes, **settings
         )
     if name in (*SOJOURNS, "semi_markov"):
-        return phfit.SemiMarkovFitter(
-            *sizes, sojourn=name if name in SOJOURNS else "weibull", **settings
-        )
+        settings["sojourn"] = name if name in SOJOURNS else "weibull"
+        return phfit.SemiMarkovFitter(*sizes, **settings)
     raise phfit.ModelError(f"There is no model {text!r}. Give {_MODELS}, as in coxian:3.")
 
 
@@ -176,7 +174,8 @@ def _check_outputs(outputs: Sequence[str | None], *inputs: str | None) -> None:
     for name in filter(None, outputs):
         if (path := Path(name).expanduser().resolve()) in taken:
             raise phfit.DataError(
-                f"{name} is already one of this command's files. Choose another name for the output."
+                f"{name} is already one of this command's files. Choose another name for the "
+                "output."
             )
         if path.is_dir() or not path.parent.is_dir():
             raise OSError(
@@ -232,7 +231,8 @@ def _report(arguments: argparse.Namespace) -> None:
             print(f"Wrote {path}")
     if arguments.figures:
         print(
-            f"Wrote {len(report.save_figures(arguments.figures, arguments.figure_format))} figures to {arguments.figures}"
+            f"Wrote {len(report.save_figures(arguments.figures, arguments.figure_format))} "
+            f"figures to {arguments.figures}"
         )
 
 
@@ -255,7 +255,8 @@ def _predict(arguments: argparse.Namespace) -> None:
     fitted = phfit.load(arguments.file)
     if doubtful := [word for word in arguments.times if re.fullmatch(r"\d,\d{3}|\d+,0\d+", word)]:
         raise phfit.DataError(
-            f"{doubtful[0]!r} could be one time or two. Write times like 1200 or 1.2, with spaces between."
+            f"{doubtful[0]!r} could be one time or two. Write times like 1200 or 1.2, with spaces "
+            "between."
         )
     times = [time for word in arguments.times for time in word.split(",") if time]
     options: dict[str, Any] = {"average": True} if arguments.average else {}

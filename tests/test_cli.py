@@ -25,7 +25,10 @@ def test_report_with_other_columns_and_exports(run, vhf, tmp_path):
     vhf.replace({"censored": "running"}).set_axis(["Hours", "Mode"], axis=1).to_csv(
         "my data.csv", sep=";", index=False
     )
-    options = "--duration-col hours --event-col mode --censored running --models canonical:3 exponential:1 --max-phases 2 --csv t.csv"
+    options = (
+        "--duration-col hours --event-col mode --censored running "
+        "--models canonical:3 exponential:1 --max-phases 2 --csv t.csv"
+    )
     assert "-2376.52" in run("report", "my data.csv", *options.split()).out
     assert_allclose(pd.read_csv("t.csv")["log_likelihood"][:2], [-2376.5244, -2385.3245], atol=1e-4)
     assert options in (tmp_path / "my data-report.html").read_text("utf-8")

@@ -46,7 +46,10 @@ def test_imports_point_down_the_layers():
 
 
 def test_import_and_help_load_nothing_heavy():
-    code = "import sys, phfit.cli; phfit.cli._parser().format_help(); print({'numpy', 'pandas', 'numba'} & set(sys.modules))"
+    code = (
+        "import sys, phfit.cli; phfit.cli._parser().format_help(); "
+        "print({'numpy', 'pandas', 'numba'} & set(sys.modules))"
+    )
     assert python(code).stdout.strip() == "set()"
 
 
@@ -63,7 +66,7 @@ def test_public_names_are_documented(name):
 
 
 def test_compilation_is_announced_once_and_then_cached(tmp_path):
-    code = "import numpy as np; from phfit.numerics.series import convolve; convolve(np.ones(3), np.ones(3))"
+    code = "from phfit.numerics.series import convolve, np; convolve(np.ones(3), np.ones(3))"
     first, second = (
         python(code, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}).stderr for _ in range(2)
     )
@@ -78,7 +81,10 @@ def test_the_wheel_holds_the_data_and_the_page(tmp_path):
     assert (tmp_path / "site/phfit/report/page.html").exists() and not (
         tmp_path / "site/datasets"
     ).exists()
-    code = "import phfit; print(phfit.__file__, len(phfit.datasets.load_vhf()), len(phfit.datasets.load_mgus2()))"
+    code = (
+        "import phfit; from phfit.datasets import *; "
+        "print(phfit.__file__, len(load_vhf()), len(load_mgus2()))"
+    )
     assert python(code, cwd=tmp_path / "site").stdout.split() == [
         str(tmp_path / "site/phfit/__init__.py"),
         "369",

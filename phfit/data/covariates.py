@@ -83,8 +83,8 @@ class Encoding:
         matrix, _ = _materialised(spec, values, frame, self.formula)
         if tuple(matrix.columns) != self.names:
             raise DataError(
-                f"The formula {self.formula!r} gave the columns {listed(matrix.columns)}, where the "
-                f"fit had {listed(self.names)}. Check that numbers have not become text."
+                f"The formula {self.formula!r} gave the columns {listed(matrix.columns)}, where "
+                f"the fit had {listed(self.names)}. Check that numbers have not become text."
             )
         return matrix.to_numpy() - self.means
 
@@ -113,7 +113,7 @@ def _refuse_dependence(design: Array, sizes: Array, names: tuple[str, ...]) -> N
     spread = np.abs(design).max(axis=0, initial=0)
     if (flat := np.flatnonzero(spread <= 1e-13 * sizes)).size:
         raise DataError(f"Column {names[flat[0]]!r} is constant, so it has no effect. Remove it.")
-    triangle = np.linalg.qr(design / np.linalg.norm(design, axis=0), mode="r")
+    triangle = np.asarray(np.linalg.qr(design / np.linalg.norm(design, axis=0), mode="r"))
     for k, name in enumerate(names):
         if k >= len(triangle) or abs(triangle[k, k]) < 1e-7:
             mix = np.linalg.lstsq(triangle[:, :k], triangle[:, k])[0]

@@ -23,7 +23,8 @@ def _day_comes_first(columns: list[pd.Series]) -> bool:
     )
     if day_first and month_first:
         raise DataError(
-            f"The dates {day_first[0]!r} and {month_first[0]!r} put the day in different places. Make them agree."
+            f"The dates {day_first[0]!r} and {month_first[0]!r} put the day in different places. "
+            "Make them agree."
         )
     # Only those who put the day first write dates with full stops.
     doubtful = next((m for m in found if m[2] != "." and int(m[1]) != int(m[3])), None)

@@ -54,8 +54,9 @@ def decoded(raw: bytes, encoding: str | None) -> str:
             text = raw.decode(chosen := _code_page(raw))
             sample = re.search(r"[^\s,;]*[^\x00-\x7f][^\s,;]*", text)
             warn(
-                f"The file is not UTF-8, and was read as {chosen}, which gives {sample and sample[0]!r}. "
-                "If that looks wrong, name the code page with encoding=.",
+                f"The file is not UTF-8, and was read as {chosen}, which gives "
+                f"{sample and sample[0]!r}. If that looks wrong, name the code page with "
+                "encoding=.",
                 DataWarning,
             )
     except (UnicodeError, LookupError) as error:

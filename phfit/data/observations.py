@@ -192,8 +192,9 @@ def observe(table: Any, layout: Layout, causes: tuple[Label, ...] | None = None)
     if not coding.causes:
         problem = "no events of a known cause" if event.any() else "no events"
         raise DataError(
-            f"Column {labels.name!r} has {problem}: {listed(coding.censoring_labels) or 'no label'} "
-            "was read as censored. Check event_col and censored=; a fit needs at least one failure."
+            f"Column {labels.name!r} has {problem}: "
+            f"{listed(coding.censoring_labels) or 'no label'} was read as censored. Check "
+            "event_col and censored=; a fit needs at least one failure."
         )
     if causes is None and not time.any():
         raise DataError(f"Every time in column {durations.name!r} is 0. Check duration_col.")

@@ -82,13 +82,10 @@ def _cells_by_name(rows: list[Row], header_line: int | None) -> dict[str, pd.Ser
     if not (rows := _filled(rows)):
         raise DataError("The file is empty.")
     lines = [line for line, _ in rows]
-    position = (
-        _header_position(rows)
-        if header_line is None
-        else lines.index(header_line)
-        if header_line in lines
-        else None
-    )
+    if header_line is None:
+        position = _header_position(rows)
+    else:
+        position = lines.index(header_line) if header_line in lines else None
     if position is None:
         raise DataError(
             "No row of column names was found above the data. Add one, such as time,cause, or give "
@@ -104,8 +101,9 @@ def _cells_by_name(rows: list[Row], header_line: int | None) -> dict[str, pd.Ser
     for line, cells in rows:
         if len(cells) > len(names) and any(tidy(cell) != "" for cell in cells[len(names) :]):
             raise DataError(
-                f"Line {line} has {len(cells)} cells, but there are only {len(names)} column names. "
-                "Put quotation marks around cells that hold the delimiter, or name it with delimiter=."
+                f"Line {line} has {len(cells)} cells, but there are only {len(names)} column "
+                "names. Put quotation marks around cells that hold the delimiter, or name it "
+                "with delimiter=."
             )
     if twice := [name for name, count in Counter(map(folded, names)).items() if name and count > 1]:
         spelt = [name for name in names if folded(name) in twice]
@@ -191,7 +189,8 @@ def read_table(
     if start_col is not None:
         if any(folded(name) == folded(duration_col) for name in frame):
             raise DataError(
-                f"There is already a column {duration_col!r}. Give the new one another name with duration_col."
+                f"There is already a column {duration_col!r}. Give the new one another name with "
+                "duration_col."
             )
         ends = column(frame, start_col, "start_col"), column(frame, end_col, "end_col")
         frame[duration_col] = dates.durations(*ends, time_unit, dayfirst)

@@ -39,6 +39,11 @@ class Terms:
     def __len__(self) -> int:
         return len(self.time)
 
+    @property
+    def arrays(self) -> tuple[Array, Array, Array, Array, Array]:
+        """The columns, in the order in which the kernels take them."""
+        return self.time, self.lower, self.weight, self.kind, self.cause
+
     @cached_property
     def groups(self) -> list[tuple[int, int, slice]]:
         """The kind, cause and positions of each group."""
@@ -64,8 +69,8 @@ class Terms:
     def cause_shares(self) -> Array:
         """Each cause's share of the failures, kept away from 0."""
         counts = np.bincount(self.cause, self.weight * self.is_event, self.n_causes + 1)[:-1]
-        counts = counts + 1e-3 * self.n_events / self.n_causes
-        return counts / counts.sum()
+        padded = counts + 1e-3 * self.n_events / self.n_causes
+        return padded / padded.sum()
 
     def crude_rate(self) -> float:
         """Failures for each unit of time at risk."""
@@ -100,9 +105,9 @@ class Terms:
     def blocks(self, size: int) -> Iterator["Terms"]:
         """Consecutive parts whose log-likelihoods add up to this one, less ``constant``."""
         for span in (slice(first, first + size) for first in range(0, len(self), size)):
-            arrays = (self.time, self.lower, self.weight, self.kind, self.cause)
+            time, lower, weight, kind, cause = (array[span] for array in self.arrays)
             row = None if self.row is None else self.row[span]
-            yield Terms(*(array[span] for array in arrays), self.n_causes, row)  # type: ignore[call-arg]
+            yield Terms(time, lower, weight, kind, cause, self.n_causes, row)
 
     def compressed(self, fineness: float = 1.0) -> "Terms":
         """A few weighted nodes on which any smooth log-likelihood is nearly the same."""
@@ -138,9 +143,9 @@ def zero_time_note(data: Observations) -> list[str]:
     if not count:
         return []
     return [
-        f"{count:g} event{'s' if count != 1 else ''} at time 0 could make the likelihood unbounded, "
-        f"and {'were' if count != 1 else 'was'} read as occurring before the smallest positive "
-        f"time, {_first_positive(data):g}. Give lower_bound_col if you know more."
+        f"{count:g} event{'s' if count != 1 else ''} at time 0 could make the likelihood "
+        f"unbounded, and {'were' if count != 1 else 'was'} read as occurring before the smallest "
+        f"positive time, {_first_positive(data):g}. Give lower_bound_col if you know more."
     ]
 
 

@@ -53,12 +53,9 @@ class AalenJohansenFitter(Fitter):
         -------
         self
         """
-        if any(
-            [
-                data_options.pop(name, None)
-                for name in ("formula", "cause_formula", "shared_effects")
-            ]
-        ):  # noqa: C419
+        of_covariates = ("formula", "cause_formula", "shared_effects")
+        given = [data_options.pop(name, None) for name in of_covariates]
+        if any(given):
             raise DataError("Aalen-Johansen takes no formula. Fit each group by itself.")
         data = observe(df, Layout(duration_col, event_col, **data_options))
         if not data.is_complete:
@@ -72,9 +69,10 @@ class AalenJohansenFitter(Fitter):
         found = found._replace(incidence=at_most_one(found.incidence))
         if (lost := found.events[1:].any(axis=1) & (found.survival[:-1] == 0)).any():
             warn(
-                f"Everyone at risk had failed by time {found.times[np.argmax(found.survival == 0)]:g}, so "
-                f"the events at {lost.sum()} later times, among units that entered later, do not "
-                "move the curves. Start the analysis at a time when more units are at risk.",
+                "Everyone at risk had failed by time "
+                f"{found.times[np.argmax(found.survival == 0)]:g}, so the events at {lost.sum()} "
+                "later times, among units that entered later, do not move the curves. Start the "
+                "analysis at a time when more units are at risk.",
                 DataWarning,
             )
         self._result = FittedSteps(Description.of(data), found, *standard_errors(found))
@@ -103,7 +101,7 @@ class AalenJohansenFitter(Fitter):
 
     @property
     def summary(self) -> pd.DataFrame:
-        """The incidences at each time and cause, with events, numbers at risk, errors and limits."""
+        """By time and cause: numbers at risk, events, and the incidence with error and limits."""
         found, errors = self._fitted().estimate, self._fitted().errors
         lower, upper = probability_limits(found.incidence, errors, 0.95)
         values = {

@@ -1,5 +1,6 @@
 """EM on the latent starting state of Cumani's form (Lindqvist)."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -49,15 +50,14 @@ def _by_starting_state(
         for kind, _, span, i in copies
     ]
     split = joined(parts, m)
-    arrays = (split.time, split.lower, split.weight, split.kind, split.cause)
-    likelihood = CoxianLikelihood(m, m, arrays)
+    likelihood = CoxianLikelihood(m, m, split.arrays)
     likelihood.value(pack(rates, np.eye(m)))
     prior = np.concatenate(
         [np.log(m * table[i, j]) - objective.logs[span] for _, j, span, i in copies]
     )
     weight = split.weight * np.exp(likelihood.logs + prior)
     kept = weight > 1e-100
-    return CoxianLikelihood(m, m, tuple(a[kept] for a in (*arrays[:2], weight, *arrays[3:])))  # type: ignore[arg-type]
+    return CoxianLikelihood(m, m, tuple(a[kept] for a in replace(split, weight=weight).arrays))
 
 
 class CanonicalFitter(PhaseTypeFitter):
@@ -84,7 +84,7 @@ class CanonicalFitter(PhaseTypeFitter):
         visits = starts.sum(axis=1)[::-1].cumsum()[::-1]
         rates = _ordered_rates(family, np.exp(theta[:m]), visits, time)
         if terms is not None:
-            expected, first, last = _by_starting_state(m, terms, objective, theta), None, None
+            expected, first, last = _by_starting_state(m, terms, objective, theta), None, -np.inf
             for _ in range(_MOST_INNER_STEPS):
                 reached, _, time, _ = expected.expectations(pack(rates, np.eye(m)))
                 if first is not None and not reached - last > 0.05 * (reached - first):

@@ -131,7 +131,7 @@ def decode(data: Any) -> Any:
         return _RECORDS[tag](**fields)
     if tag in _MODELS:
         return _MODELS[tag][0](**fields)
-    return {
+    readers: dict[str, Any] = {
         "float": lambda value: float(value),
         "array": lambda kind, shape, values: np.array(values, dtype=_DTYPES[kind]).reshape(shape),
         "tuple": lambda items: tuple(items),
@@ -139,4 +139,5 @@ def decode(data: Any) -> Any:
         "table": lambda name, index, columns: pd.DataFrame(columns, pd.Index(index, name=name)),
         "timedelta": lambda seconds: datetime.timedelta(seconds=seconds),
         "law": lambda name, shape, scale: SOJOURNS[name].law(shape, scale),
-    }[tag](**fields)
+    }
+    return readers[tag](**fields)

@@ -39,7 +39,7 @@ class Starts:
         # Optima are clusters of tied rates, so draw a few time scales and share out the phases.
         clusters = generator.integers(1, min(m, 3) + 1)
         sizes = 1 + generator.multinomial(m - clusters, generator.dirichlet(np.ones(clusters)))
-        scales = generator.uniform(*self._range, clusters)
+        scales = generator.uniform(self._range[0], self._range[1], int(clusters))
         scales[0] = generator.normal(np.log(self._crude), 0.5)
         rates = np.repeat(sizes * np.exp(scales), sizes) * np.exp(generator.normal(0, 0.1, m))
         table = generator.dirichlet(np.full(m, 0.5), len(self._shares)).T * self._shares

@@ -7,10 +7,10 @@ from phfit.data.description import amount
 from phfit.estimators.fitted import Fitted
 from phfit.estimators.regression import separation_notes
 from phfit.families.coxian import CoxianFamily
+from phfit.families.regression import RegressionFamily
 from phfit.families.semi_markov import SemiMarkovFamily
 from phfit.inference.information import UNDETERMINED
 from phfit.numerics.kinds import TAIL
-
 
 SPIKE = "reached the bound on shapes"
 
@@ -49,8 +49,9 @@ def _rounding(fitted: Fitted, family: object, theta: np.ndarray) -> list[str]:
     if not (means < step).any():
         return []
     return [
-        f"The times seem to be rounded to {step:g}, and a fitted phase lasts only {means.min():.2g} "
-        f"on average, so it may describe the rounding. Fit with resolution={step:g}."
+        f"The times seem to be rounded to {step:g}, and a fitted phase lasts only "
+        f"{means.min():.2g} on average, so it may describe the rounding. Fit with "
+        f"resolution={step:g}."
     ]
 
 
@@ -67,8 +68,8 @@ def _before_entry(fitted: Fitted) -> list[str]:
     if lost < 0.01:
         return []
     return [
-        f"No unit was seen before time {first:g}, and the fit has {lost:.0%} fail by then, which the "
-        f"data cannot check. Predict with given_survival_to={first:g}, as the plots do."
+        f"No unit was seen before time {first:g}, and the fit has {lost:.0%} fail by then, which "
+        f"the data cannot check. Predict with given_survival_to={first:g}, as the plots do."
     ]
 
 
@@ -86,14 +87,16 @@ def _effects(fitted: Fitted) -> list[str]:
 def doubts(fitted: Fitted, accelerate: bool) -> list[str]:
     """Every doubt, as a message that says what to try."""
     outcome, family, theta = fitted.outcome, fitted.optimum.family, fitted.optimum.theta
-    if fitted.covariates is not None:
-        family, theta = family.baseline, family.split(theta)[0]  # type: ignore[attr-defined]
+    if isinstance(family, RegressionFamily):
+        theta = family.split(theta)[0]
+        family = family.baseline
     found = [] if outcome.converged else [not_converged(fitted.control.max_iter, accelerate)]
     events = outcome.description.n_events
     if outcome.n_parameters > events:
         found.append(
             f"The model has {outcome.n_parameters} parameters and the data only {amount(events)} "
-            f"event{'s' * (events != 1)}, so most parameters are not determined. Use a smaller model."
+            f"event{'s' * (events != 1)}, so most parameters are not determined. Use a smaller "
+            "model."
         )
     if isinstance(family, SemiMarkovFamily):
         found += spike_note(family.spikes(theta))

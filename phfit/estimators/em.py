@@ -14,7 +14,7 @@ Step = Callable[[Array], tuple[float, Array]]
 
 
 def iterate(step: Step, ascent: Ascent, budget: int, tol: float, bar: Any = None) -> Ascent:
-    """Plain EM, until an iteration gains less than ``tol`` or the history has ``budget`` entries."""
+    """Plain EM, until a step gains less than ``tol`` or the history has ``budget`` entries."""
     theta, history = ascent.theta, list(ascent.history)
     value, following = step(theta)
     while len(history) < budget and math.isfinite(value):

@@ -46,7 +46,7 @@ class Outcome:
 
 @dataclass
 class Fitted:
-    """A fit to times and causes. A loaded one may lack ``data``, and has the cached values instead."""
+    """A fit to times and causes. A loaded one may have the cached values and no ``data``."""
 
     outcome: Outcome
     optimum: Optimum
@@ -91,7 +91,7 @@ class Fitted:
 
     @cached_property
     def spread(self) -> tuple[Array, Array]:
-        """A theta just inside the boundary, where all directions show, and its covariance's factor."""
+        """A theta just inside the boundary, where all directions show, and a covariance factor."""
         family, data = self.optimum.family, self.rows()
         if self.covariates is None and data.entry is None:
             terms = family.nodes(likelihood_terms(data), self.optimum.fineness)
@@ -134,7 +134,7 @@ class Fitted:
         return values.reshape(1, len(request.times), 1 if values.ndim == 1 else values.shape[1])
 
     def observed_request(self, kind: str, times: Array) -> Request:
-        """The curve that the nonparametric one estimates: the population's, from the first entry."""
+        """What the nonparametric curve estimates: the population's, from the first entry."""
         designs, weights = self.population
         if weights is not None:
             designs, weights = population_of(designs, weights)
@@ -172,7 +172,8 @@ class Fitted:
             return self.population[0]
         if X is None:
             raise DataError(
-                f"This fit has covariates, so give X, a table with the columns {list(self.covariates.variables)}."
+                "This fit has covariates, so give X, a table with the columns "
+                f"{list(self.covariates.variables)}."
             )
         return self.covariates.designs(X)
 
@@ -191,7 +192,7 @@ def population_of(
 ) -> tuple[tuple[Array, Array], Array]:
     """The distinct designs with their weights, or an even sample where they are too many."""
     rows, index = np.unique(np.hstack(designs), axis=0, return_inverse=True)
-    weights = np.bincount(index.ravel(), weight)
+    weights: Array = np.bincount(index.ravel(), weight)
     if len(rows) > most:
         marks = (np.arange(most) + 0.5) / most * weights.sum()
         rows, weights = rows[np.searchsorted(np.cumsum(weights), marks)], np.ones(most)

@@ -45,9 +45,8 @@ def read_data(
 
 
 class ParametricFitter(Uncertainty, Plots):
-    """A maximum likelihood fitter. A new one supplies ``_search``, and gets the rest."""
+    """A maximum likelihood fitter. A new one supplies ``_search`` and ``_title``."""
 
-    _name: str
     _order_setting: str
 
     def __init__(
@@ -90,8 +89,8 @@ class ParametricFitter(Uncertainty, Plots):
         raise NotImplementedError
 
     def _title(self, optimum: Optimum) -> str:
-        order = getattr(optimum.family, "baseline", optimum.family).order  # type: ignore[attr-defined]
-        return f"{self._name}, {order} phase{'s' * (order > 1)}"
+        """The model's name in summaries and tables."""
+        raise NotImplementedError
 
     @staticmethod
     def _finish(
@@ -140,7 +139,7 @@ class ParametricFitter(Uncertainty, Plots):
         layout: Layout,
         control: Control,
     ) -> Self:
-        """Become the fit at an optimum. Its doubts are kept in ``warnings_``, and not yet raised."""
+        """Become the fit at an optimum. Its doubts are kept in ``warnings_``, not yet raised."""
         outcome = Outcome(
             self._title(optimum),
             optimum.family.model(optimum.theta),

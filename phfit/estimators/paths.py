@@ -65,8 +65,8 @@ def _first_rows(frame: pd.DataFrame, id_col: Label, data: Observations, source: 
     before = pd.Series(data.cause).groupby(ids.to_numpy()).shift().to_numpy()
     if broken := int((~first & (before != source)).sum()):
         warn(
-            f"{broken} sojourns do not start in the state in which their path's previous row ended. "
-            "The fit does not depend on the order of rows, but its initial law does.",
+            f"{broken} sojourns do not start in the state in which their path's previous row "
+            "ended. The fit does not depend on the order of rows, but its initial law does.",
             DataWarning,
         )
     return first
@@ -90,8 +90,8 @@ def fit_sojourns(
     edges = [(states[i], states[k]) for i, k in moves]
     if stuck := set(source.tolist()) - {i for i, _ in moves}:
         raise DataError(
-            f"Every sojourn in {listed(states[i] for i in stuck)} is censored, so it has no events. "
-            "Remove those rows to treat the state as absorbing."
+            f"Every sojourn in {listed(states[i] for i in stuck)} is censored, so it has no "
+            "events. Remove those rows to treat the state as absorbing."
         )
     if settings["transitions"] is not None and (
         odd := set(edges) ^ set(edge_list(settings["transitions"]))
@@ -122,7 +122,8 @@ def fit_sojourns(
     summary = pd.concat(tables)
     if unused:
         raise ModelError(
-            f"{listed(unused)} cannot be held fixed. The parameters are {listed(summary.index, 40)}."
+            f"{listed(unused)} cannot be held fixed. The parameters are "
+            f"{listed(summary.index, 40)}."
         )
     families: list[Any] = [fit.family for fit in fits]
     transitions = {

@@ -13,7 +13,7 @@ from phfit._types import Array, Label, Seed
 from phfit.data.observations import Observations
 from phfit.data.terms import Terms
 from phfit.estimators import em
-from phfit.estimators.coxian_starts import Starts
+from phfit.estimators.coxian_starts import Coxian, Starts
 from phfit.estimators.parametric import ParametricFitter
 from phfit.estimators.search import SAME_OPTIMUM, Candidates, Control, Optimum, distinct, race
 from phfit.families.coxian import CoxianFamily
@@ -42,6 +42,7 @@ def _default_starts(order: int, n_causes: int) -> int:
 class PhaseTypeFitter(ParametricFitter):
     """A fitter of Coxians by some EM algorithm."""
 
+    _name: str
     _order_setting = "n_phases"
 
     def __init__(
@@ -69,8 +70,12 @@ class PhaseTypeFitter(ParametricFitter):
     def _em_step(
         family: CoxianFamily, terms: Terms | None, objective: Any, theta: Array
     ) -> tuple[float, Array]:
-        """One EM iteration. Without ``terms``, an M-step that has no closed form may be cut short."""
+        """One EM iteration. Without ``terms``, an iterative M-step may be cut short."""
         raise NotImplementedError
+
+    def _title(self, optimum: Optimum) -> str:
+        family: Any = getattr(optimum.family, "baseline", optimum.family)
+        return f"{self._name}, {family.order} phase{'s' * (family.order > 1)}"
 
     def _estimate(
         self, data: Observations, covariates: Any, control: Control, smaller: Any = None
@@ -85,7 +90,8 @@ class PhaseTypeFitter(ParametricFitter):
     def _search(self, terms: Terms, causes: tuple[Label, ...], control: Control) -> Candidates:
         largest = CoxianFamily.for_terms(causes, int(self.n_phases), terms)
         nodes = largest.nodes(terms, 1)
-        starts, parents, floors = Starts(nodes), [], []
+        parents: list[Coxian] = []
+        starts, floors = Starts(nodes), []
         orders = _orders(largest.order)
         with progress_bar(len(orders), "orders", control.progress) as bar:
             for order in orders:

@@ -74,7 +74,7 @@ class Plots(Results):
         return data
 
     def plot_hazard(self, ax: Any = None) -> Any:
-        """Draw the fitted cause-specific hazards over smoothed nonparametric ones; return the Axes."""
+        """Draw the fitted hazards over smoothed nonparametric ones; return the Axes."""
         from phfit.plotting.diagnostics import plot_hazards
 
         data = self._complete_rows()
@@ -102,7 +102,7 @@ class Plots(Results):
         return np.where(times > 0, -np.logaddexp.reduce(tails, axis=0), 0)
 
     def plot_residuals(self, ax: Any = None) -> Any:
-        """Draw the Cox-Snell residuals' cumulative hazard, ideally the diagonal; return the Axes."""
+        """Draw the Cox-Snell residuals' cumulative hazard, ideally a diagonal; return the Axes."""
         from phfit.plotting.diagnostics import plot_residuals
 
         data = self._complete_rows().thinned(_RESIDUAL_ROWS)

@@ -20,7 +20,7 @@ _SEARCH_ROWS = 10_000  # larger data are searched on a sample, and finished on a
 def _without_effects(
     family: RegressionFamily, theta: Array, data: Observations, terms: Terms
 ) -> Terms:
-    """The terms with each unit's time divided by its stretch; by the mean one if it has no cause."""
+    """The terms with each time divided by its stretch, or without a cause by the mean stretch."""
     regression = family.regression(theta, 1)
     shift, tilt = regression.offsets(*data.designs)
     mean = (shift * np.exp(tilt)) @ regression.baseline.cause_probabilities()
@@ -41,8 +41,8 @@ def search_with_covariates(
 ) -> Candidates:
     """Alternate between fitting the effects and searching the baseline with them taken out."""
     plain = search(terms)
-    whitened = (whitening(design, data.weight) for design in data.designs)
-    family = RegressionFamily(plain.family, covariates, *whitened, data)  # type: ignore[call-arg]
+    for_time, for_cause = (whitening(design, data.weight) for design in data.designs)
+    family = RegressionFamily(plain.family, covariates, for_time, for_cause, data)
     sample = data.thinned(_SEARCH_ROWS)
     sample_terms = terms if sample is data else likelihood_terms(sample)
 

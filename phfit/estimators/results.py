@@ -112,7 +112,7 @@ class Results(Fitter):
 
     @property
     def life_summary(self) -> pd.DataFrame:
-        """Mean and median life and the final cause probabilities, and which are ``extrapolated``."""
+        """Mean and median life, final cause probabilities, and which are ``extrapolated``."""
         model, last = self.model_, self._outcome().description.last_time
         median = model.quantile(0.5)
         rows = {"mean life": (model.mean(), True), "median life": (median, median > last)}
@@ -153,7 +153,8 @@ class Results(Fitter):
             life["extrapolated"] = np.where(life["extrapolated"], "extrapolated", "")
             print(life.to_string(header=False, float_format=lambda value: f"{value:.5g}"))
             print(
-                f"Extrapolated figures rest on time past the last observation, {outcome.description.last_time:g}."
+                "Extrapolated figures rest on time past the last observation, "
+                f"{outcome.description.last_time:g}."
             )
         print_wrapped(self._remarks() + [f"Warning: {message}" for message in outcome.warnings])
 

@@ -32,10 +32,9 @@ def checksum(content: Any) -> str:
 def save(fitter: Fitter, path: FilePath, include_data: bool) -> Path:
     """Write a fitted fitter."""
     result, settings, derived = fitter._fitted(), fitter.get_params(), {}
+    # A generator's state is no setting; the seed that it gave is kept with the result.
     if not isinstance(settings.get("random_state"), int):
-        settings.pop(
-            "random_state", None
-        )  # a generator's state is no setting; the seed used is kept
+        settings.pop("random_state", None)
     if isinstance(result, Fitted):
         derived = {name: getattr(result, name) for name in _FROM_ROWS}
         optimum = replace(result.optimum, family=result.optimum.family.on(None))
@@ -68,7 +67,8 @@ def _content(path: Path) -> Any:
         )
     if version != FORMAT_VERSION or document.get("checksum") != checksum(document.get("content")):
         raise DataError(
-            f"{path} is damaged or was edited: its version or checksum is wrong. Save the fit again."
+            f"{path} is damaged or was edited: its version or checksum is wrong. Save the fit "
+            "again."
         )
     return document["content"]
 

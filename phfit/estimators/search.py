@@ -182,16 +182,17 @@ def finish(found: Candidates, terms: Terms, control: Control, report: bool = Tru
             if (value := objective(floor)[0]) > finalists[0].value:
                 finalists.insert(0, polish(Ascent(floor, value)))
         theta = _settled(family, objective, finalists[0].theta)
+        next_fineness = fineness * (4 if family.has_grid else 2)
         if family.has_grid or not report:
-            finer = family.nodes(terms, 4 * fineness)
-            value = family.objective(finer, 4 * fineness)(theta)[0]
+            finer = family.nodes(terms, next_fineness)
+            value = family.objective(finer, next_fineness)(theta)[0]
         else:
             finer, value = None, family.exact(theta, terms)
         error = abs(value - finalists[0].value)
         # An error in the value moves the optimum only to second order.
         if error <= SAME_OPTIMUM * scale or not remaining:
             break
-        finalists, fineness = distinct(finalists, _FINALISTS, within=3 * error), 4 * fineness
+        finalists, fineness = distinct(finalists, _FINALISTS, within=3 * error), next_fineness
         nodes = finer or family.nodes(terms, fineness)
     best, top = finalists[0], found.ascents[0].value
     if report and family.has_grid:

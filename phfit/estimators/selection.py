@@ -217,7 +217,8 @@ def select_order(
     selection = selection_of(fitter, read_data(df, **data_options), max_phases, criterion, cv)
     if stalled := [order for order, fit in selection.fits.items() if not fit.converged_]:
         warn(
-            f"The fits of the orders {stalled} did not converge. Pass a fitter with a larger max_iter."
+            f"The fits of the orders {stalled} did not converge. Pass a fitter with a larger "
+            "max_iter."
         )
     selection.best._raise_doubts()
     return selection

@@ -114,7 +114,8 @@ class SemiMarkovFitter(ParametricFitter):
         structure = self._structure(optimum.family.causes)
         count = len(structure.states)
         by_state = " by state" * structure.by_state
-        return f"Semi-Markov {self._laws(structure.sojourns)}{by_state}, {count} state{'s' * (count > 1)}"
+        laws = self._laws(structure.sojourns)
+        return f"Semi-Markov {laws}{by_state}, {count} state{'s' * (count > 1)}"
 
     def _estimate(
         self, data: Observations, covariates: Any, control: Control, smaller: Any = None
@@ -134,7 +135,8 @@ class SemiMarkovFitter(ParametricFitter):
             remedy = 'Otherwise use sojourn="weibull", with resolution= if times are rounded.'
             if (broken := times % 1 != 0).any():
                 raise DataError(
-                    f"discrete_weibull needs whole-number times; found {listed(times[broken], 3)}. {remedy}"
+                    "discrete_weibull needs whole-number times; found "
+                    f"{listed(times[broken], 3)}. {remedy}"
                 )
             if times.max() > MAX_DISCRETE_FIT:
                 raise DataError(

@@ -50,7 +50,7 @@ class SemiMarkovSearch:
         return Values(np.eye(m)[0], chances, -np.log(rates), np.zeros(m))
 
     def _fresh(self, structure: Structure, nodes: Terms) -> Iterator[Values]:
-        """Starts from the data's quantiles: a plain one for each cause to be the late one, then random."""
+        """Starts from the data's quantiles: one with each cause as the late one, then random."""
         generator = self._control.generator(len(structure.states), len(structure.edges))
         states, laws = len(structure.states), len(structure.kinds)
         shares = np.append(np.ones(states), nodes.cause_shares())[structure.target]

@@ -158,10 +158,10 @@ class Uncertainty(Results):
 
         estimate = statistic(fitted.optimum.theta)
         values, failed = self._resample(statistic, self._plan(n_boot, random_state, n_jobs))
-        numbers = (
+        point, lower, upper = (
             x if x.ndim else float(x) for x in (estimate, *bands.percentile_limits(values, level))
         )
-        return BootstrapInterval(*numbers, level, failed, values)  # type: ignore[call-arg]
+        return BootstrapInterval(point, lower, upper, level, failed, values)
 
     def goodness_of_fit(
         self, *, n_boot: int = 199, random_state: Seed = 0, n_jobs: int | None = None

@@ -77,7 +77,7 @@ class Family:
         raise NotImplementedError
 
     def objective(self, terms: Terms, fineness: float) -> Objective:
-        """The log-likelihood and its gradient. It owns working memory, so threads must not share it."""
+        """The log-likelihood and its gradient. It owns memory, so threads must not share it."""
         return _CurveLikelihood(self, terms, fineness)
 
     def exact(self, theta: Array, terms: Terms) -> float:

@@ -68,9 +68,8 @@ class CoxianFamily(Family):
         return terms.compressed(fineness * max(1.0, np.sqrt(self.order / 10)))
 
     def objective(self, terms: Terms, fineness: float = 1) -> CoxianLikelihood:
-        arrays = (terms.time, terms.lower, terms.weight, terms.kind, terms.cause)
         return CoxianLikelihood(
-            self.order, terms.n_causes, arrays, terms.constant, (self.low, self.high)
+            self.order, terms.n_causes, terms.arrays, terms.constant, (self.low, self.high)
         )
 
     def exact(self, theta: Array, terms: Terms) -> float:

@@ -17,7 +17,7 @@ from phfit.numerics import lattice
 from phfit.numerics.kinds import DENSITY, INCIDENCE, TAIL
 from phfit.numerics.series import convolve, correlate, renew
 
-# What a part of the calculation gives back: it adds to a gradient, given the gradient in its result.
+# A part's backward pass: it adds to a gradient, given the gradient in its result.
 Backward = Callable[[Array, Values], None]
 
 

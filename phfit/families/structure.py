@@ -189,7 +189,8 @@ def structure_of(
     exact = {name: i for i, name in enumerate([*states, *causes])}
     if strange := {k for _, k in edges if k not in exact and label_key(k) not in index}:
         raise ModelError(
-            f"Nothing leaves {listed(strange)}, so it must be one of the data's causes: {listed(causes)}."
+            f"Nothing leaves {listed(strange)}, so it must be one of the data's causes: "
+            f"{listed(causes)}."
         )
     pairs = tuple((exact[i], exact[k] if k in exact else index[label_key(k)]) for i, k in edges)
     kinds = kinds_by_edge(sojourn, edges)

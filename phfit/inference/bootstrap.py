@@ -22,7 +22,7 @@ class FailedRefit(Exception):
 class Plan(NamedTuple):
     """How many replicates to make, and how."""
 
-    count: int
+    n_boot: int
     random_state: Seed
     n_jobs: int | None
     progress: bool | None
@@ -105,7 +105,7 @@ def _attempt(task: Callable[[np.random.Generator], Any], seed: np.random.SeedSeq
 
 def replicate(task: Callable[[np.random.Generator], Any], plan: Plan) -> tuple[Array, int]:
     """The results of the replicates that succeeded, and the number that failed."""
-    count = whole_number(plan.count, "n_boot", least=2)
+    count = whole_number(plan.n_boot, "n_boot", least=2)
     root = np.random.SeedSequence(np.random.default_rng(plan.random_state).integers(2**63))
     results = run_all(
         partial(_attempt, task), root.spawn(count), plan.n_jobs, "refits", plan.progress

@@ -40,7 +40,7 @@ def distances(incidence: Incidence, steps: Steps, budget: int = 4000) -> tuple[A
 def smoothed_hazards(data: Observations, times: Array) -> Array:
     """Cause-specific hazards, as locally weighted events over locally weighted time at risk.
 
-    Taking the ratio corrects for the edges. The Gaussian window widens with the gaps between events.
+    The ratio corrects for the edges. The Gaussian window widens with the gaps between events.
     """
     found = product_limit(data)
     failed = found.events.sum(axis=1)
@@ -74,7 +74,7 @@ def smoothed_hazards(data: Observations, times: Array) -> Array:
 
 
 def residual_hazard(data: Observations, at_exit: Array, at_entry: Array) -> tuple[Array, Array]:
-    """Cox-Snell residuals, -log S(time), and their Nelson-Aalen curve: a line of slope 1 if all is well."""
+    """Cox-Snell residuals, -log S(time), and their Nelson-Aalen curve, ideally a diagonal."""
     failed = np.where(data.is_event, 0, -1)
     found = aalen_johansen.estimate(at_exit, failed, data.weight, at_entry, 1)
     steps = found.events[:, 0] > 0

@@ -33,7 +33,7 @@ def _since(data: Observations) -> float:
 
 
 def aalen_johansen_steps(data: Observations, bare: bool, marks: Array | None) -> Steps:
-    """The Aalen-Johansen steps; unless ``bare``, with 95% limits and numbers at risk at ``marks``."""
+    """The steps; unless ``bare``, with 95% limits and numbers at risk at ``marks``."""
     found = product_limit(data)
     incidence = at_most_one(found.incidence)
     head = (AALEN_JOHANSEN, data.causes, found.times, incidence, _since(data), not data.resolution)

@@ -77,7 +77,8 @@ def phase_set(given: Any, count: int) -> Array:
         valid = False
     if not valid:
         raise ModelError(
-            f"Give a number of first phases, up to {count}, or a list of rows from 0 to {count - 1}; got {given!r}."
+            f"Give a number of first phases, up to {count}, or a list of rows from 0 to "
+            f"{count - 1}; got {given!r}."
         )
     return np.isin(np.arange(count), list(rows))
 

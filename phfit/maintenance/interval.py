@@ -47,8 +47,8 @@ class BestInterval:
     def __repr__(self) -> str:
         if np.isinf(self.interval):
             return (
-                "No finite interval is best: inspection and repair cost more than the downtime that "
-                f"they save. The cost per unit time falls towards {self.cost_rate:.5g}."
+                "No finite interval is best: inspection and repair cost more than the downtime "
+                f"that they save. The cost per unit time falls towards {self.cost_rate:.5g}."
             )
         if not self.interval:
             return (

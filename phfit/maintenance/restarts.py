@@ -161,7 +161,8 @@ class RestartProcess(Frozen):
         expected, model = positive(until, "until") / self.mean_cycle_length, self.model
         if expected > _MOST_EVENTS:
             raise ModelError(
-                f"That would be about {expected:.2g} failures, above the limit of {_MOST_EVENTS:.0e}."
+                f"That would be about {expected:.2g} failures, above the limit of "
+                f"{_MOST_EVENTS:.0e}."
             )
         generator, batch = np.random.default_rng(random_state), int(min(expected + 10, 1e5))
         after = [model] * len(model.causes)

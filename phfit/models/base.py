@@ -129,7 +129,7 @@ class Model(Frozen):
         """The model with T given cause j multiplied by ``factors[j]``, and new P(C = j)."""
         raise NotImplementedError
 
-    def _doubt(self, missed: Array, times: Array, what: str) -> None:
+    def _doubt(self, missed: Any, times: Array, what: str) -> None:
         if missed.any():
             warn(
                 f"The solver did not reach its tolerance for the {what} at t = "
@@ -347,8 +347,8 @@ class Model(Frozen):
             total, error = total + total_of(block, logs), error + drift
         if abs(error) > max(1e-3, self._tolerance * terms.weight.sum()):
             warn(
-                f"The log-likelihood moved by {abs(error):.2g} at the solver's last refinement. Some "
-                "times lie far out in the model's tail, or a sojourn law is very narrow."
+                f"The log-likelihood moved by {abs(error):.2g} at the solver's last refinement. "
+                "Some times lie far out in the model's tail, or a sojourn law is very narrow."
             )
         return total
 

@@ -41,7 +41,7 @@ def log_tilt(odds: Array, probabilities: Array) -> Array:
 
 @dataclass(frozen=True)
 class Regression:
-    """A baseline and its effects, each with a row for each covariate and a column for each cause."""
+    """A baseline and its effects, with a row for each covariate and a column for each cause."""
 
     baseline: Model
     time_effects: Array

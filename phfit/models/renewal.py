@@ -99,7 +99,7 @@ class _Solver:
         self.onward: list[dict[int, int]] = []  # for each delay, where each fixed edge leads
 
     def list_delays(self, longest: float) -> float:
-        """Find the total delays that a path can gather; return the time up to which all are known."""
+        """List the total delays that paths gather; return the time up to which all are known."""
         graph, smooth = self.graph, self.graph.inner & ~self.delayed
         edges = np.zeros((graph.n_states, graph.n_states))
         edges[graph.source[smooth], graph.target[smooth]] = 1
@@ -114,7 +114,7 @@ class _Solver:
                 if edge >= 0:
                     self.onward[origin][edge] = len(self.delays)
                     entered = entered | (np.arange(graph.n_states) == graph.target[edge])
-            for edge in np.flatnonzero(self.delayed & (entered @ reach)[graph.source]):
+            for edge in np.flatnonzero(self.delayed & (entered @ reach)[graph.source]).tolist():
                 heapq.heappush(waiting, (delay + graph.laws[edge].duration, len(self.delays), edge))
             self.delays.append(delay)
             self.onward.append({})
@@ -155,7 +155,7 @@ class _Solver:
                 convolve(entries[graph.source[read]], functions[read]).T @ self.weights[read]
             )
             entries[:, 0] += self.start * (group == 0)
-            for edge in np.flatnonzero(self.delayed):
+            for edge in np.flatnonzero(self.delayed).tolist():
                 begun = entries[graph.source[edge]] * graph.probability[edge]
                 total = np.outer(convolve(begun, step), self.weights[edge])
                 parts[group] += total * (self.curve == TAIL)

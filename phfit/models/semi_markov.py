@@ -340,7 +340,8 @@ class SemiMarkov(Model):
 
     def _stretched(self, factors: Array, probabilities: Array) -> Self:
         # One copy of the graph for each cause, conditioned on that cause (Doob's h-transform).
-        graph, initial, edges = self._graph, {}, {}
+        initial: dict[Label, float] = {}
+        graph, edges = self._graph, {}
         for j in np.flatnonzero(probabilities):
             chance = self._absorption[:, j]
             names = [*((node, self.causes[j]) for node in self._nodes), *self.causes]
@@ -380,7 +381,7 @@ class SemiMarkov(Model):
         return np.exp(found.logs)
 
     def _walk(self, n: int, until: float, generator: np.random.Generator) -> Any:
-        """Yield, jump by jump: the paths still going, their edges, and the stays' starts and ends."""
+        """Yield, jump by jump: the paths still going, their edges, clocks and stays."""
         graph = self._graph
         if np.isinf(until):
             self.expected_visits()  # a path must end

@@ -11,8 +11,7 @@ from scipy.optimize import nnls
 from phfit._types import Array
 
 _GAUSS_NODES = 5
-_PLANE_DEGREE = 5
-_PLANE_NODES = (_PLANE_DEGREE + 1) * (_PLANE_DEGREE + 2) // 2
+_LIGHT = 2e-3  # a unit square with less of the weight keeps moments to degree 3 rather than 5
 _PLANE_BLOCK = 20_000
 
 
@@ -50,7 +49,7 @@ def _gauss_rule(points: Array, weights: Array) -> tuple[Array, Array]:
         jacobi[size, size - 1] = coupling = np.sqrt(np.einsum("i,i", following, following))
         if coupling < 1e-7:  # the measure has, in effect, only this many points
             break
-        previous, current = current, following / coupling  # type: ignore[assignment]
+        previous, current = current, following / coupling
     nodes, vectors = np.linalg.eigh(jacobi[:size, :size])
     return centre + radius * np.clip(nodes, -1, 1), total * vectors[0] ** 2
 
@@ -70,25 +69,25 @@ def compress_line(times: Array, weights: Array, width: float) -> tuple[Array, Ar
     return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
 
 
-def _monomials(x: Array, y: Array) -> Array:
-    features = np.empty((_PLANE_NODES, len(x)))
+def _monomials(x: Array, y: Array, highest: int) -> Array:
+    features = np.empty(((highest + 1) * (highest + 2) // 2, len(x)))
     features[0], row = 1.0, 1
-    for degree in range(1, _PLANE_DEGREE + 1):
+    for degree in range(1, highest + 1):
         np.multiply(features[row - degree : row], x, out=features[row : row + degree])
         np.multiply(features[row - 1], y, out=features[row + degree])
         row += degree + 1
     return features
 
 
-def _recombine(x: Array, y: Array, weights: Array) -> tuple[Array, Array]:
+def _recombine(x: Array, y: Array, weights: Array, degree: int) -> tuple[Array, Array]:
     """Indices and new weights of a few points with the same moments (Caratheodory's theorem).
 
     Bundles of points are reweighted by non-negative least squares, which zeroes all but as many
     as there are moments; the survivors are split into smaller bundles, down to single points.
     """
-    features, kept = _monomials(x, y) * weights, np.arange(len(x))
-    while len(kept) > _PLANE_NODES:
-        starts = np.unique(np.linspace(0, len(kept), 8 * _PLANE_NODES, endpoint=False).astype(int))
+    features, kept = _monomials(x, y, degree) * weights, np.arange(len(x))
+    while len(kept) > len(features):
+        starts = np.unique(np.linspace(0, len(kept), 8 * len(features), endpoint=False).astype(int))
         bundles = np.add.reduceat(features, starts, axis=1)
         mass = bundles[0].copy()
         whitened = np.linalg.qr((bundles / mass).T)[0].T
@@ -105,13 +104,14 @@ def compress_plane(lower: Array, upper: Array, weights: Array, width: float) -> 
     cells = x.astype(np.int64) * (int(y.max()) + 1) + y.astype(np.int64)
     order = np.argsort(cells.astype(np.min_scalar_type(cells.max())), kind="stable")
     x, y = 2 * (x - np.floor(x)) - 1, 2 * (y - np.floor(y)) - 1
-    indices, masses = [], []
+    indices, masses, light = [], [], _LIGHT * width**4 * weights.sum()
     for cell in np.split(order, _run_starts(cells[order])[1:]):
         kept, mass = cell[:0], weights[:0]
+        degree = 3 if weights[cell].sum() < light else 5
         for first in range(0, len(cell), _PLANE_BLOCK):
             block = cell[first : first + _PLANE_BLOCK]
             kept, mass = np.append(kept, block), np.append(mass, weights[block])
-            chosen, mass = _recombine(x[kept], y[kept], mass)
+            chosen, mass = _recombine(x[kept], y[kept], mass, degree)
             kept = kept[chosen]
         indices.append(kept)
         masses.append(mass)

@@ -197,7 +197,7 @@ class CoxianLikelihood:
 
 
 def log_curves(theta: Array, m: int, times: Array) -> tuple[Array, Callable[[Array], Array]]:
-    """The logarithms of the three curves, by curve, cause and time, and the map of their gradient."""
+    """The curves' logarithms, by curve, cause and time, and the map of their gradient."""
     causes = len(theta) // m - 1
     chain, tables = BirthChain(m + 1, len(times)), np.zeros((2, 4, causes + 1, m + 1))
     chain.set_rates(theta[:m], float(times.max()))

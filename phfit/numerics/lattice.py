@@ -44,7 +44,7 @@ def quickest(matrix: sparse.csr_array) -> Any:
 
 
 class Projection:
-    """Quadrature points, in cells, and the maps from values there to a lattice of ``size`` nodes."""
+    """Quadrature points, in cells, and the maps from values there to ``size`` nodes."""
 
     def __init__(self, size: int, breaks: Array | None = None) -> None:
         extra = np.empty(0) if breaks is None else breaks[(breaks > 0) & (breaks < size - 1)]

@@ -57,7 +57,7 @@ def correlate(outer: Array, inner: Array) -> Array:
 
 def _identity_less(entries: Array, source: Array, target: Array, size: int) -> Array:
     matrices = np.tile(np.eye(size, dtype=entries.dtype), (len(entries), 1, 1))
-    np.subtract.at(matrices, (slice(None), source, target), entries)
+    np.subtract.at(matrices.transpose(1, 2, 0), (source, target), entries.T)
     return matrices
 
 

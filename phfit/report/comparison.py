@@ -43,7 +43,7 @@ def _checked_models(models: Any, **settings: Any) -> list[ParametricFitter]:
 
 
 def _groupings(frame: Any, pooled: Analysis, by: Label) -> list[Grouping]:
-    """With covariates, groups share the one fit; without, each gets an analysis yet to be fitted."""
+    """With covariates, groups share the one fit; without, each gets an unfitted analysis."""
     data, marks = pooled.rows.data, round_times(pooled.description.last_time)
     if pooled.covariates is not None:
         few = [

@@ -37,10 +37,8 @@ class Picture(NamedTuple):
         """The same bytes on every run."""
         import matplotlib
 
-        buffer, settings = (
-            io.BytesIO(),
-            {"svg.hashsalt": "phfit", "svg.fonttype": "none", "text.usetex": False},
-        )
+        buffer = io.BytesIO()
+        settings: Any = {"svg.hashsalt": "phfit", "svg.fonttype": "none", "text.usetex": False}
         with matplotlib.rc_context(settings), warnings.catch_warnings():
             if file_format == "svg":  # the reader's own fonts will draw the text
                 warnings.filterwarnings("ignore", "Glyph .* missing")

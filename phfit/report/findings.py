@@ -45,8 +45,9 @@ def of_models(analysis: Analysis) -> list[str]:
         text.append("Fits that collapsed into a spike are left out of that choice.")
     if steps.name != AALEN_JOHANSEN:
         text.append(
-            "Aalen-Johansen does not apply to intervals or unknown causes, so the reference is the "
-            "nonparametric maximum likelihood estimate (NPMLE), at the times where it is determined."
+            "Aalen-Johansen does not apply to intervals or unknown causes, so the reference is "
+            "the nonparametric maximum likelihood estimate (NPMLE), at the times where it is "
+            "determined."
         )
     elif not steps.exact:
         text.append(
@@ -55,7 +56,8 @@ def of_models(analysis: Analysis) -> list[str]:
         )
     if steps.since:
         text.append(
-            f"No unit was seen before time {steps.since:g}, so all curves are given survival to then."
+            f"No unit was seen before time {steps.since:g}, so all curves are given survival to "
+            "then."
         )
     return text
 
@@ -77,6 +79,7 @@ def of_groups(pooled: Analysis, groups: list[Analysis], column: object) -> str:
     """Whether the first model gains from being fitted to each group by itself."""
     gain = pooled.table["AIC"].iloc[0] - sum(group.table["AIC"].iloc[0] for group in groups)
     return (
-        f'Fitting "{pooled.table.index[0]}" to each of the {len(groups)} groups of {column!r} by itself '
-        f"{'lowers' if gain > 0 else 'raises'} AIC by {abs(gain):.1f} against one fit to all units."
+        f'Fitting "{pooled.table.index[0]}" to each of the {len(groups)} groups of {column!r} '
+        f"by itself {'lowers' if gain > 0 else 'raises'} AIC by {abs(gain):.1f} against one fit "
+        "to all units."
     )

@@ -91,7 +91,7 @@ class Report:
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """All tables by name: comparison, parameters, and as they apply orders, pooled, groups, brier."""
+        """The tables: comparison, parameters, and as they apply orders, pooled, groups, brier."""
         found, pooled = {"comparison": self.table}, self._pooled
         names = [*self.table.index.names, "parameter"]
         found["parameters"] = pd.concat(
@@ -198,7 +198,7 @@ class Report:
             self._pooled.covariates is None and self._pooled.description.n_units <= _TESTED_UNITS
         )
         if not (quick and isinstance(fit, PhaseTypeFitter) and self._pooled.rows.data.is_complete):
-            return "The bootstrap test of fit was not run for this page; a fit's goodness_of_fit() runs it."
+            return "The test of fit was not run for this page; a fit's goodness_of_fit() runs it."
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)  # failures are counted below
@@ -211,9 +211,9 @@ class Report:
             else "no evidence against the model"
         )
         return (
-            f'The largest distance of "{name}" from Aalen-Johansen is {test.statistic:.3f}. A parametric '
-            f"bootstrap of {len(test.replicates)} refits ({test.n_failed} more failed) gives "
-            f"p = {test.p_value:.2g}: {verdict} at the 5% level."
+            f'The largest distance of "{name}" from Aalen-Johansen is {test.statistic:.3f}. '
+            f"A parametric bootstrap of {len(test.replicates)} refits ({test.n_failed} more "
+            f"failed) gives p = {test.p_value:.2g}: {verdict} at the 5% level."
         )
 
     @cached_property
@@ -251,8 +251,8 @@ class Report:
 
     def _repr_html_(self) -> str:
         # A frame keeps the page's style and the notebook's apart.
-        style = "width:100%;height:48rem;border:0"
-        return f'<iframe sandbox="" title="phfit report" style="{style}" srcdoc="{html.escape(self._page)}"></iframe>'
+        frame = 'sandbox="" title="phfit report" style="width:100%;height:48rem;border:0"'
+        return f'<iframe {frame} srcdoc="{html.escape(self._page)}"></iframe>'
 
     def __repr__(self) -> str:
         table = export.shown(self.table).rename_axis(index=[None] * self.table.index.nlevels)

@@ -99,7 +99,7 @@ def test_numbers_that_have_two_readings(read):
 def test_durations_from_dates(read):
     columns = {"start_col": "from", "end_col": "to"}
     doubtful = "from,to,cause\n03/04/2020,05/04/2020,a\n"
-    with pytest.raises(phfit.DataError, match="'03/04/2020'.*dayfirst"):
+    with pytest.raises(phfit.DataError, match=r"'03/04/2020'.*dayfirst"):
         read(doubtful, **columns)
     assert [read(doubtful, dayfirst=first, **columns)["time"][0] for first in (True, False)] == [
         2,

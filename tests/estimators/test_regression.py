@@ -161,7 +161,7 @@ def test_bad_covariates_are_named(mgus2, formula, message):
 
 def test_an_unseen_category_is_named(mgus2_regression):
     with pytest.raises(
-        phfit.DataError, match="'sex' has a category that the fit has not seen.*'X'"
+        phfit.DataError, match=r"'sex' has a category that the fit has not seen.*'X'"
     ):
         mgus2_regression.predict_hazard([1], {"age": 70, "sex": "X"})
 

@@ -139,6 +139,6 @@ def test_a_failed_save_leaves_the_old_file(vhf_fit, tmp_path, monkeypatch):
         raise OSError(28, "No space left on device")
 
     monkeypatch.setattr(os, "fsync", full)
-    with pytest.raises(OSError, match="fit.json"):
+    with pytest.raises(OSError, match=r"fit\.json"):
         vhf_fit.save(path)
     assert path.read_text() == "old" and os.listdir(tmp_path) == ["fit.json"]

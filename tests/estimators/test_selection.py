@@ -15,7 +15,7 @@ def test_vhf(vhf):
     )
     assert (table["AIC"].idxmin(), selection.order) == (2, 1)
     assert table.loc[[2, 3], "AIC"].tolist() == pytest.approx([4767.74, 4769.05], abs=0.01)
-    assert selection.best.BIC_ == pytest.approx(4786.02, abs=0.01)
+    assert pytest.approx(4786.02, abs=0.01) == selection.best.BIC_
     assert phfit.CanonicalFitter("auto").fit(vhf).model_.n_phases == 1
 
 

@@ -30,6 +30,8 @@ def test_kept_intervals_have_the_same_moments(constant_width):
     upper = lower + (1 if constant_width else generator.exponential(size=len(lower)))
     kept, masses = compress_plane(lower, upper, weights, 1.0)
     assert len(kept) < 200 and (masses > 0).all()
-    for a, b in [(0, 0), (1, 0), (2, 3), (0, 5)]:
+    for a, b in [(0, 0), (1, 0), (2, 1), (0, 3)]:
         values = np.log(lower) ** a * np.log(upper) ** b
         assert_allclose(masses @ values[kept], weights @ values, rtol=1e-9)
+    chances = np.log((np.exp(-lower) - np.exp(-upper)) / (upper - lower))
+    assert_allclose(masses @ chances[kept], weights @ chances, rtol=1e-6)

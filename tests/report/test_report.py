@@ -17,7 +17,8 @@ from tests.support import MIXED_OPTIONS, TWO_PHASES, censored_sample, doubts_all
 QUICK = {"models": [phfit.CoxianFitter(2)], "max_phases": 2}
 PROBE = """<script>onload = () => document.title = JSON.stringify([
     document.documentElement.scrollWidth <= document.documentElement.clientWidth,
-    [...document.images].every(image => image.naturalWidth > 0), document.images.length > 8])</script>"""
+    [...document.images].every(image => image.naturalWidth > 0),
+    document.images.length > 8])</script>"""
 
 
 @pytest.fixture(scope="module")
@@ -75,7 +76,10 @@ def test_the_page_in_a_browser(report, tmp_path, width):
     (path := tmp_path / "page.html").write_text(
         f'<iframe width={width} srcdoc="{inner}"></iframe>', "utf-8"
     )
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync --dump-dom".split()  # noqa: SIM905
+    flags = ["--headless", "--no-first-run", "--dump-dom"] + [
+        f"--disable-{feature}"
+        for feature in ("gpu", "quic", "background-networking", "component-update", "sync")
+    ]
     flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     result = subprocess.run(
         [browser, *flags, f"--user-data-dir={tmp_path / 'profile'}", path.as_uri()],
