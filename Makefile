@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: report test benchmark notebooks
+.PHONY: report test benchmark notebooks figure
 
 report: .venv/.run
 	$(BIN)/phfit report datasets/vhf.csv
@@ -17,6 +17,12 @@ benchmark: .venv/.test
 
 notebooks: .venv/.test
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+
+figure: .venv/.run
+	$(BIN)/python -c "import phfit; \
+	    ax = phfit.CoxianFitter(3).fit(phfit.datasets.load_vhf()).plot(bands=True); \
+	    ax.set(xlabel='hours', title='VHF radios: a three-phase fit, with 95% bands'); \
+	    ax.figure.set_size_inches(6.4, 3.2); ax.figure.savefig('docs/vhf.png', dpi=100)"
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

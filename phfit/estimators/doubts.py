@@ -20,9 +20,9 @@ def spike_note(names: list[str]) -> list[str]:
     if not names:
         return []
     return [
-        f"{', '.join(names)} {SPIKE}: that sojourn is a spike on tied or lone "
-        "times, where the likelihood is unbounded, so do not trust this log-likelihood or AIC. Use "
-        "resolution= if times are rounded, or fewer states, or hold the shape fixed; raise "
+        f"{', '.join(names)} {SPIKE}: that sojourn has narrowed into a spike. On tied or lone "
+        "times that makes the likelihood unbounded, so do not trust this log-likelihood or AIC. "
+        "Use resolution= if times are rounded, or fewer states, or hold the shape fixed; raise "
         "max_shape only if the sojourn is truly that regular."
     ]
 
