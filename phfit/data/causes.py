@@ -1,5 +1,7 @@
 """Reading a column of labels as causes, censoring and unknown causes."""
 
+import difflib
+import unicodedata
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -102,14 +104,30 @@ def _censored_by_status(status: pd.Series, censored: Any) -> tuple[Array, list[L
     return np.array(marks)[codes], [x for x, mark in zip(labels, marks, strict=True) if mark]
 
 
+def _loose_key(label: Label) -> Any:
+    """``label_key``, also without closing punctuation and full-width letters."""
+    if not isinstance(label, str):
+        return label
+    return label_key(unicodedata.normalize("NFKC", label).rstrip(".,;: ") or label)
+
+
+def _may_be_no_cause(label: Label) -> bool:
+    key = _loose_key(label)
+    if not isinstance(key, str):
+        return False
+    # Only the long words: a short one is a letter away from real causes, as censor is from sensor.
+    words = [word for word in ("censored", "suspended") if abs(len(word) - len(key)) <= 1]
+    return key in _LOOKS_LIKE_NO_CAUSE or bool(difflib.get_close_matches(key, words, cutoff=0.85))
+
+
 def _doubts(series: pd.Series, causes: list[Label], censoring: list[Label]) -> list[str]:
     notes = []
-    if len({label_key(label) for label in causes}) < len(causes):
+    if len({_loose_key(label) for label in causes}) < len(causes):
         notes.append(
             f"Some labels in column {series.name!r} differ only in spelling, and were read as "
             f"separate causes: {listed(causes)}. Make them equal if they are the same."
         )
-    suspects = [label for label in causes if label_key(label) in _LOOKS_LIKE_NO_CAUSE]
+    suspects = [label for label in causes if _may_be_no_cause(label)]
     if suspects:
         notes.append(
             f"{listed(suspects)} in column {series.name!r} was read as a cause of failure. If it "

@@ -27,10 +27,23 @@ _CODE_PAGES = [
 _DELIMITERS = "\t;,|"  # a comma may be part of a number, so in a draw it loses to the first two
 
 
+def _refuse_damaged_utf8(raw: bytes, position: int) -> None:
+    """Text that is UTF-8 but for a few bytes would be garbled by any code page."""
+    text = raw.decode("utf-8", "replace")
+    invalid = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) > 3 * invalid:
+        line = len(raw[: position + 1].splitlines())
+        raise DataError(
+            f"The file is UTF-8 except for a stray byte on line {line}. Correct that line, or name "
+            "the file's code page with encoding=."
+        )
+
+
 def _code_page(raw: bytes) -> str:
     # Western text has an accented letter here and there; other scripts have whole words of them.
+    # The bytes looked for are unused in Western tables, and some begin the Japanese kana.
     runs = [len(run) for run in re.findall(rb"[\x80-\xff]+", raw[:1_000_000])]
-    if sum(runs) < 2.5 * len(runs) and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", raw):
+    if sum(runs) < 2.5 * len(runs) and not re.search(rb"[\x81-\x83\x8d\x8f\x90\x9d]", raw):
         return "cp1252"
     from charset_normalizer import from_bytes
 
@@ -48,9 +61,10 @@ def decoded(raw: bytes, encoding: str | None) -> str:
     try:
         try:
             text = raw.decode(chosen or "utf-8")
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
             if chosen is not None or b"\0" in raw:
                 raise
+            _refuse_damaged_utf8(raw, error.start)
             text = raw.decode(chosen := _code_page(raw))
             sample = re.search(r"[^\s,;]*[^\x00-\x7f][^\s,;]*", text)
             warn(

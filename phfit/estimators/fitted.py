@@ -24,6 +24,8 @@ from phfit.models.regression import Regression, Request
 from phfit.models.steps import Steps
 
 _SCORE_ROWS = 20_000
+_QUIET_TIMES = np.array([1 / 64, 1 / 16, 1 / 4, 1 / 2, 1])  # of the time to a first event
+_ANCHORS = np.append(0.5 ** np.arange(10, 4, -1), np.arange(1, 17) / 16)  # of the follow-up
 _AVERAGED_UNITS, _DRAWN_UNITS = 20_000, 1000
 
 
@@ -122,9 +124,14 @@ class Fitted:
         present = (
             data.weight.sum() if data.entry is None else data.weight[data.entry == since].sum()
         )
-        curve = self.near(self.observed_request("cumulative_incidence", np.array(firsts)))
-        variance = np.maximum(curve(theta)[0].diagonal(), 1 / present) / present
-        return bands.jacobian(lambda x: curve(x)[0].diagonal(), theta) / np.sqrt(variance)[:, None]
+        edges = since + np.outer(np.subtract(firsts, since), _QUIET_TIMES)
+        curve = self.near(self.observed_request("cumulative_incidence", edges.ravel()))
+
+        def shares(x: Array) -> Array:
+            return curve(x)[0].reshape(*edges.shape, -1)[causes, :, causes].ravel()
+
+        variance = np.maximum(shares(theta), 1 / present) / present
+        return bands.jacobian(shares, theta) / np.sqrt(variance)[:, None]
 
     def curves(self, request: Request) -> Array:
         """A curve by unit, time and column."""
@@ -148,10 +155,18 @@ class Fitted:
 
     def delta_limits(self, request: Request, estimate: Array, level: float) -> tuple[Array, Array]:
         """The quick band."""
-        errors = bands.delta_errors(self.near(request), *self.spread)
         if request.kind in ("hazard", "subdensity"):
+            errors = bands.delta_errors(self.near(request), *self.spread)
             return bands.positive_limits(estimate, errors, level)
-        return bands.probability_limits(estimate, errors, level)
+        # Fixed anchors, so that a limit does not depend on which other times are asked for.
+        anchors = _ANCHORS * self.outcome.description.last_time
+        times = np.append(request.times, anchors)
+        errors = bands.delta_errors(self.near(request._replace(times=times)), *self.spread)
+        at_anchors = self.near(request._replace(times=anchors))(self.optimum.theta)
+        limits = bands.probability_limits(np.hstack([estimate, at_anchors]), errors, level)
+        order = -times if request.kind == "survival" else times
+        lower, upper = bands.rising_limits(*limits, order, len(request.times))
+        return np.minimum(lower, estimate), np.maximum(upper, estimate)
 
     def refitted(self, data: Observations) -> Array:
         """The theta of other rows, from a warm start."""

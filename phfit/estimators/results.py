@@ -13,7 +13,7 @@ from phfit._types import Array, Label
 from phfit.data.covariates import as_rows
 from phfit.estimators.base import Fitter
 from phfit.estimators.fitted import Fitted, Outcome
-from phfit.inference.information import UNDETERMINED
+from phfit.inference.information import AT_BOUND, TIED, UNDETERMINED
 from phfit.models.base import Model, as_times
 from phfit.models.phase_type import PhaseType
 from phfit.models.regression import Request
@@ -129,6 +129,11 @@ class Results(Fitter):
             )
         if len(vague := table.index[table["status"] == UNDETERMINED]):
             remarks.append(f"Not determined by the data: {', '.join(vague)}.")
+        if table["status"].isin([TIED, AT_BOUND]).any():
+            remarks.append(
+                "The intervals take the tied or bounded parameters as known to be so, and can be "
+                "too narrow. The curves' bands do not."
+            )
         if "ratio" in table:
             remarks.append(
                 "A time ratio stretches the time to a cause, given that cause. An odds ratio is "

@@ -49,6 +49,19 @@ def positive_limits(estimate: Array, error: Array, level: float) -> tuple[Array,
         return _within_reach(estimate, arm, estimate / factor, estimate * factor)
 
 
+def rising_limits(lower: Array, upper: Array, times: Array, count: int) -> tuple[Array, Array]:
+    """The limits at the first ``count`` times, narrowed by those at the rest, for a rising curve.
+
+    Where no unit was seen, a linear approximation lets the curve rise and fall again. In truth a
+    later upper limit bounds it, and so does an earlier lower one.
+    """
+    least, most = lower[:, :count].copy(), upper[:, :count].copy()
+    for k in range(count, len(times)):
+        np.maximum(least, lower[:, [k]], out=least, where=(times[:count] >= times[k])[:, None])
+        np.minimum(most, upper[:, [k]], out=most, where=(times[:count] <= times[k])[:, None])
+    return least, most
+
+
 def jacobian(function: Callable[[Array], Array], theta: Array, step: float = 1e-4) -> Array:
     """Central differences, with the parameters along the last axis."""
     if not len(theta):

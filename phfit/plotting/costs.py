@@ -11,7 +11,7 @@ from phfit.plotting.style import GREY, colour, legend, new_axes
 def plot_costs(curve: pd.Series, interval: float, cost: float, never: float, ax: Any) -> Any:
     """The cost rate, its least value, and its limit if inspections never come."""
     (ax,) = new_axes(ax)
-    top = max(1.3 * never, 1.5 * cost) if never < 4 * cost else 4 * cost
+    top = max(1.3 * never, 1.5 * cost) if never < 8 * cost else 4 * cost
     shown = curve[(curve <= top) & ((curve - never).abs() > 0.01 * never)]
     ax.plot(curve.index, curve, color=colour(0), lw=1.8)
     limit = {"color": GREY, "ls": "--", "lw": 1.1}

@@ -37,7 +37,7 @@ def _steps_entry(steps: Steps, band: bool = False) -> tuple[str, dict[str, Any]]
 
 
 def _draw_line(ax: Any, line: Line, j: int, **style: Any) -> None:
-    ax.plot(line.times, line.values[:, j], lw=1.8, **style)
+    ax.plot(line.times, line.values[:, j], lw=1.8, **{"ls": "-"} | style)
     if line.band is not None:
         ax.fill_between(
             line.times,

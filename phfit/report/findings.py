@@ -37,12 +37,14 @@ def of_models(analysis: Analysis) -> list[str]:
     """Which model is preferred, by how much, and how near it comes to the data."""
     steps, best = analysis.rows.steps, preferred(analysis)
     gap = analysis.table.filter(like="max_distance").loc[best].max()
-    text = [
-        f"Of the models compared, {_preference(analysis, 'AIC')} {_preference(analysis, 'BIC')}",
-        f'The incidences of "{best}" stay within {gap:.3f} of the {steps.name} curves.',
-    ]
+    text = []
+    if len(analysis.table) > 1:
+        text.append(
+            f"Of the models compared, {_preference(analysis, 'AIC')} {_preference(analysis, 'BIC')}"
+        )
     if len(_trusted(analysis)) < len(analysis.table):
-        text.append("Fits that collapsed into a spike are left out of that choice.")
+        text[0] += " Fits that collapsed into a spike are left out of that choice."
+    text.append(f'The incidences of "{best}" stay within {gap:.3f} of the {steps.name} curves.')
     if steps.name != AALEN_JOHANSEN:
         text.append(
             "Aalen-Johansen does not apply to intervals or unknown causes, so the reference is "
@@ -72,7 +74,8 @@ def of_orders(table: pd.DataFrame) -> str:
             f"against {table[criterion][second]:.2f} for {second})"
         )
 
-    return f"Among Coxian models of 1 to {len(table)} phases, {choice('AIC')} and {choice('BIC')}."
+    text = f"Among Coxian models of 1 to {len(table)} phases, {choice('AIC')} and {choice('BIC')}."
+    return text + " More phases may be better still." * int(table["BIC"].idxmin() == len(table))
 
 
 def of_groups(pooled: Analysis, groups: list[Analysis], column: object) -> str:

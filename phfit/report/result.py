@@ -194,6 +194,8 @@ class Report:
 
     def _test_of_fit(self) -> str:
         name, fit = next(iter(self._pooled.fits.items()))
+        if self._pooled.description.n_intervals:
+            return "There is no test of fit: the table does not say when each unit was inspected."
         quick = (
             self._pooled.covariates is None and self._pooled.description.n_units <= _TESTED_UNITS
         )

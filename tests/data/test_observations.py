@@ -157,3 +157,11 @@ def test_suspicious_labels_are_pointed_out(labels, options, message):
     with pytest.warns(phfit.DataWarning, match=message) as caught:
         exponential(pd.DataFrame({"time": TIMES, "cause": labels}), **options)
     assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize("slip", ["censored.", "Censord", "suspendet", "wear.", "\uff57ear"])
+def test_a_slip_of_the_pen_does_not_become_a_cause_in_silence(slip):
+    frame = pd.DataFrame({"time": range(1, 5), "cause": ["wear", "sensor", "uncensored", slip]})
+    phfit.AalenJohansenFitter().fit(frame[:3])
+    with pytest.warns(phfit.DataWarning, match=slip):
+        phfit.AalenJohansenFitter().fit(frame)

@@ -157,3 +157,17 @@ def test_workbooks(tmp_path):
 def test_unreadable_files(read, content, message):
     with pytest.raises(phfit.DataError, match=message):
         read(content)
+
+
+def test_a_stray_byte_in_utf8_is_not_taken_for_a_code_page(tmp_path):
+    path = tmp_path / "data.csv"
+    path.write_bytes("time,cause\n1,Öl\n2,Rüß\n".encode() + b"3,Lager\xff\n")
+    with pytest.raises(phfit.DataError, match="stray byte on line 4"):
+        phfit.read_table(path)
+
+
+def test_japanese_kana_are_not_taken_for_western_letters(tmp_path):
+    path, labels = tmp_path / "data.csv", ["ベアリング", "シール", "モーター"]
+    path.write_bytes(("time,cause\n" + "".join(f"1,{x}\n" for x in labels)).encode("cp932"))
+    with pytest.warns(phfit.DataWarning, match="cp932"):
+        assert phfit.read_table(path)["cause"].tolist() == labels

@@ -145,3 +145,15 @@ def test_goodness_of_fit(vhf_fit):
 def test_bad_options(vhf_fit, options):
     with pytest.raises(phfit.ModelError, match=next(iter(options))):
         vhf_fit.confidence_bands([1], **options)
+
+
+def test_a_band_before_the_first_inspection_is_no_higher_than_at_it():
+    seen = np.arange(20.0, 40).repeat(50)
+    failed = np.random.default_rng(0).weibull(6, len(seen)) * 35 < seen
+    frame = pd.DataFrame({"lower": 0, "time": seen, "cause": failed})
+    fit = phfit.CoxianFitter(3).fit(frame, lower_bound_col="lower")
+    times = [2, 5, 10, 15, 25]
+    upper = fit.confidence_bands(times)["upper"]
+    assert upper.max() == upper.iloc[-1] < 0.5
+    assert fit.confidence_bands([5])["upper"].item() == pytest.approx(upper[1])
+    assert_allclose(fit.confidence_bands(times, kind="survival")["lower"], 1 - upper, rtol=1e-4)
