@@ -56,9 +56,8 @@ def _observed(kind: str, n: int) -> tuple[pd.DataFrame, dict]:
         start = generator.random(n) * gap
         upper = start + np.ceil((frame["time"] - start) / gap) * gap
         time = upper.where(frame["cause"] > 0, frame["time"])
-        return frame.assign(time=time, lower=np.clip(upper - gap, 0, time)), {
-            "lower_bound_col": "lower"
-        }
+        lower = np.clip(upper - gap, 0, time).where(frame["cause"] > 0)
+        return frame.assign(time=time, lower=lower), {"lower_bound_col": "lower"}
     if kind == "entry":
         frame = censored_sample(FIVE_PHASES, 2 * n).assign(
             entry=generator.uniform(-0.2, 0.5, 2 * n).clip(0)

@@ -19,6 +19,7 @@ _MODELS = (
     "coxian, canonical, or a semi-Markov sojourn (weibull, lognormal, gamma, exponential, "
     "discrete_weibull), then ':' and the number of phases or states"
 )
+_DEFAULT_MODELS = ("coxian:3", "canonical:3", "weibull:1", "weibull:2")
 _DATA: dict[str, dict[str, Any]] = {
     "duration_col": {"default": "time", "help": "the column of times (default: time)"},
     "event_col": {"default": "cause", "help": "the column of causes (default: cause)"},
@@ -97,7 +98,8 @@ def _parser() -> argparse.ArgumentParser:
         "--models",
         nargs="+",
         metavar="MODEL",
-        help=f"{_MODELS} (default: coxian:3 canonical:3 weibull:1 weibull:2)",
+        default=_DEFAULT_MODELS,
+        help=f"{_MODELS} (default: {' '.join(_DEFAULT_MODELS)})",
     )
     report.add_argument("--by", metavar="NAME", help="a column of groups")
     report.add_argument(
@@ -121,6 +123,7 @@ def _parser() -> argparse.ArgumentParser:
     for command in (report, fit):
         command.add_argument("file", help="a CSV, TSV or xlsx file")
         command.add_argument("--seed", type=int, default=0, help="seeds the starts (default: 0)")
+        command.add_argument("--max-shape", type=float, metavar="K", help="bounds sojourns' shapes")
         command.add_argument("--jobs", type=int, metavar="N", help="parallel workers")
         _add(command, "the data", _DATA | _DATES)
     predict = commands.add_parser("predict", help="write a saved fit's curves as CSV")
@@ -131,6 +134,7 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("--kind", choices=tuple(_KINDS), default="cumulative_incidence")
     predict.add_argument("--covariates", metavar="FILE", help="a table with a row for each unit")
     predict.add_argument("--average", action="store_true", help="average over the units")
+    predict.add_argument("--given-survival-to", type=float, metavar="T", help="condition on this")
     predict.add_argument("--bands", action="store_true", help="add 95%% limits")
     predict.add_argument("-o", "--output", metavar="CSV", help="default: standard output")
     for command, run in ((report, _report), (fit, _fit), (predict, _predict)):
@@ -164,6 +168,7 @@ def _fitter(text: str, arguments: argparse.Namespace) -> Any:
         )
     if name in (*SOJOURNS, "semi_markov"):
         settings["sojourn"] = name if name in SOJOURNS else "weibull"
+        settings["max_shape"] = arguments.max_shape
         return phfit.SemiMarkovFitter(*sizes, **settings)
     raise phfit.ModelError(f"There is no model {text!r}. Give {_MODELS}, as in coxian:3.")
 
@@ -190,20 +195,7 @@ def _report(arguments: argparse.Namespace) -> None:
     source = Path(arguments.file)
     output = arguments.output or f"{source.stem}-report.html"
     _check_outputs([output, arguments.csv, arguments.markdown], arguments.file)
-    if arguments.models:
-        models = [
-            _fitter(text, arguments)
-            for group in arguments.models
-            for text in group.split(",")
-            if text
-        ]
-    else:
-        from phfit.report.comparison import default_models
-
-        models = [
-            m.set_params(random_state=arguments.seed, n_jobs=arguments.jobs)
-            for m in default_models()
-        ]
+    models = [_fitter(text, arguments) for text in ",".join(arguments.models).split(",") if text]
     with warnings.catch_warnings(record=True) as of_reading:
         table = _table(arguments)
     options = _chosen(arguments, *_DATA, "by", "max_phases")
@@ -258,8 +250,13 @@ def _predict(arguments: argparse.Namespace) -> None:
             f"{doubtful[0]!r} could be one time or two. Write times like 1200 or 1.2, with spaces "
             "between."
         )
+    for word in arguments.times:
+        if re.fullmatch(r"\d{2,3},\d{3}", word):
+            _say("warning", f"{word!r} was read as two times.")
     times = [time for word in arguments.times for time in word.split(",") if time]
     options: dict[str, Any] = {"average": True} if arguments.average else {}
+    if arguments.given_survival_to and arguments.kind != "hazard":
+        options["given_survival_to"] = arguments.given_survival_to
     if arguments.covariates:
         options["X"] = phfit.read_table(
             arguments.covariates, line_numbers=True, **_chosen(arguments, *_FILE)
@@ -268,8 +265,12 @@ def _predict(arguments: argparse.Namespace) -> None:
         options or not hasattr(fitted, _KINDS[arguments.kind])
     ):
         raise phfit.ModelError(
-            "An Aalen-Johansen fit gives incidence and survival only, without covariates."
+            "An Aalen-Johansen fit gives incidence and survival only, without covariates or "
+            "conditions."
         )
+    for message in getattr(fitted, "warnings_", []):
+        if not (arguments.given_survival_to and "given_survival_to" in message):
+            _say("warning", message)
     if arguments.bands:
         text = to_csv(fitted.confidence_bands(times, kind=arguments.kind, **options), index=False)
     else:
@@ -289,9 +290,10 @@ def _say(kind: str, message: object) -> None:
     text = (
         str(message)
         .replace("dayfirst=False", "--no-dayfirst")
+        .replace("raise max_shape", "raise --max-shape")
         .replace("give X, a table", "give --covariates, a file")
     )
-    names = "|".join([*_DATA, *_DATES, *_FILE])
+    names = "|".join([*_DATA, *_DATES, *_FILE, "given_survival_to"])
     pattern = rf"(?<!['\w])({names})(?:=(True)?(?=([^\s,.;])?)|(?<=_col)\b(?!'))"
     text = re.sub(pattern, lambda m: _flag(m[1]) + " " * bool(m[3]), text)
     print(f"phfit: {kind}: {text}", file=sys.stderr)

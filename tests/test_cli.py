@@ -95,3 +95,11 @@ def test_a_users_error_is_one_message(run, tmp_path, words, message):
     error = run(*words, status=1).err
     assert error.startswith("phfit: error: ") and message in error and error.count("\n") == 1
     assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_the_warning_about_late_entry_can_be_followed(run, vhf):
+    vhf[vhf["time"] > 100].assign(entry=100).to_csv("late.csv", index=False)
+    run("fit", "late.csv", "--entry-col", "entry", "--model", "coxian:1", "-o", "fit.json")
+    assert "--given-survival-to 100" in run("predict", "fit.json", "--times", "100").err
+    out, err = run("predict", "fit.json", "--times", "100", "--given-survival-to", "100")
+    assert out.splitlines()[1] == "100.0,0.0,0.0" and not err

@@ -22,7 +22,9 @@ _LOOKS_LIKE_NO_CAUSE = {
     *MISSING_MARKS,
     *("unknown", "total", "sum"),
     *("alive", "running", "survived", "working", "ok", "right censored", "right-censored"),
+    *("no failure", "no event", "not failed", "unfailed", "still running", "suspend"),
 }
+_SHORT_FOR_CENSORED = {-1, "s", "c", "no", "n"}  # suspect only where no other label is censored
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,11 @@ def _censored_by_status(status: pd.Series, censored: Any) -> tuple[Array, list[L
     refuse_rows(status, blank[codes], "a missing status", "Fill it in or remove those rows.")
     keys = _keys(_NEGATIVE_STATUS if censored is None else _as_list(censored))
     marks = [label_key(label) in keys for label in labels]
+    if censored is None and len(labels) > 1 and not any(marks):
+        raise DataError(
+            f"No label in column {status.name!r} was read as censored; its labels are "
+            f"{listed(labels)}. Name the one for units that had not failed with censored=."
+        )
     return np.array(marks)[codes], [x for x, mark in zip(labels, marks, strict=True) if mark]
 
 
@@ -128,6 +135,8 @@ def _doubts(series: pd.Series, causes: list[Label], censoring: list[Label]) -> l
             f"separate causes: {listed(causes)}. Make them equal if they are the same."
         )
     suspects = [label for label in causes if _may_be_no_cause(label)]
+    if not (suspects or censoring or "b" in _keys(causes)):  # A, B and C are causes
+        suspects = [x for x in causes if label_key(x) in {*_SHORT_FOR_CENSORED, *_CENSORING}]
     if suspects:
         notes.append(
             f"{listed(suspects)} in column {series.name!r} was read as a cause of failure. If it "
@@ -202,6 +211,15 @@ def code_causes(
         "that tells failures from censored units with status_col=.",
     )
     notes = [] if known is not None else _doubts(series, causes, censoring)
+    for given in (*_as_list(censored if status is None else None), *_as_list(unknown_cause)):
+        near = difflib.get_close_matches(
+            str(given), [x for x in causes if isinstance(x, str)], 1, 0.85
+        )
+        if known is None and near and label_key(given) not in _keys(labels):
+            notes.append(
+                f"No row has the label {given!r}, and {near[0]!r} was read as a cause. Check the "
+                "spelling."
+            )
     if known is None and not censoring and _keys(_as_list(censored)) - _keys(_CENSORING):
         notes.append(
             f"No row has the censoring label {listed(_as_list(censored))}, so every row was read "

@@ -81,14 +81,24 @@ class Column:
             raise self._refuse(example, "and other numbers with a decimal point.")
         if self.marks or not self._doubtful:
             return next(iter(self.marks), ".")
-        if len(file_marks) == 1:
-            return next(iter(file_marks))
         used = {"," if "," in cell else "." for cell in self._doubtful}
-        if used == {"."} and (delimiter == "," or (delimiter != ";" and not self._has_bare)):
+        if used == {"."} and delimiter == "," and file_marks != {","}:
             return "."
         # No program writes 1,200 for 1.2 beside a bare 16, so that mark groups thousands.
         if len(used) == 1 and self._has_bare and any(cell.endswith("0") for cell in self._doubtful):
-            return "." if used == {","} else ","
+            mark = "." if used == {","} else ","
+            if not file_marks and (mark, delimiter) not in ((".", ","), (",", ";")):
+                warn(
+                    f"In column {self.name!r}, {self._doubtful[0]!r} was read as thousands. If it "
+                    f"has decimals, pass decimal={min(used)!r}.",
+                    DataWarning,
+                )
+            if file_marks != used:
+                return mark
+        elif len(file_marks) == 1:
+            return next(iter(file_marks))
+        elif used == {"."} and delimiter != ";" and not self._has_bare:
+            return "."
         raise self._refuse(self._doubtful[0], "which could hold thousands or decimals.")
 
     def _one_spelling(self, values: list[Any]) -> list[Any]:

@@ -49,6 +49,16 @@ def listed(items: Iterable[Any], most: int = 8) -> str:
     return shown + (f" and {len(values) - most:,} more" if len(values) > most else "")
 
 
+def amount(count: float) -> str:
+    """A count, which weights may make fractional."""
+    return f"{count:,.0f}" if count == round(count) else f"{count:,.6g}"
+
+
+def counted(count: float, noun: str) -> str:
+    """A count with its noun, in the plural if need be."""
+    return f"{amount(count)} {noun}{'s' * bool(count != 1)}"
+
+
 def refuse_rows(series: pd.Series, bad: Array, problem: str, remedy: str) -> None:
     """Raise for the marked rows, if there are any."""
     if not bad.any():
@@ -61,7 +71,7 @@ def refuse_rows(series: pd.Series, bad: Array, problem: str, remedy: str) -> Non
     rows = listed(names) + (", ..." if len(where) > 5 else "")
     values = series.iloc[where[:3]].dropna()
     example = f", such as {listed(values.unique())}" if len(values) else ""
-    count = "1 row" if len(where) == 1 else f"{len(where):,} rows"
+    count = counted(len(where), "row")
     raise DataError(
         f"Column {series.name!r} has {problem} in {count} ({noun} {rows}){example}. {remedy}"
     )
@@ -123,7 +133,8 @@ def numbers(series: pd.Series, time_unit: str = "days") -> Array:
     values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     unread = np.isnan(values) & cells.notna().to_numpy()
     unread[unread] = [folded(cell) not in MISSING_MARKS for cell in cells[unread]]
-    refuse_rows(series, unread, "text that is not a number", "Correct it or remove those rows.")
+    remedy = "Correct it or remove those rows. A date must first become the time since the start."
+    refuse_rows(series, unread, "text that is not a number", remedy)
     return values
 
 

@@ -1,5 +1,6 @@
 """Turning formulas into centred design matrices, the same way at fitting and at prediction."""
 
+import re
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,9 +11,8 @@ import pandas as pd
 from phfit._errors import DataError
 from phfit._limits import MAX_COEFFICIENTS
 from phfit._types import Array
-from phfit.data.causes import plain
-from phfit.data.columns import as_frame, column, listed, refuse_rows
-from phfit.data.formulas import columns_read
+from phfit.data.columns import MISSING_MARKS, as_frame, column, folded, listed, refuse_rows
+from phfit.data.formulas import columns_made_categorical, columns_read, refuse_idle_power
 from phfit.data.observations import Observations
 
 
@@ -20,7 +20,10 @@ def _variable(frame: pd.DataFrame, name: str) -> pd.Series:
     """A complete column, in a dtype that formulaic reads as intended."""
     series = column(frame, name, "the formula")
     remedy = "Fill them in or remove those rows; none is dropped unasked."
-    refuse_rows(series, series.isna().to_numpy(), "missing values", remedy)
+    missing = series.isna()
+    if series.dtype.kind not in "biufmM":
+        missing |= series.isin([v for v in series.dropna().unique() if not folded(v)])
+    refuse_rows(series, missing.to_numpy(dtype=bool), "missing values", remedy)
     if isinstance(series.dtype, pd.CategoricalDtype):
         return series.cat.remove_unused_categories().reset_index(drop=True)
     if series.dtype.kind in "mM":
@@ -39,6 +42,15 @@ def _variable(frame: pd.DataFrame, name: str) -> pd.Series:
             f"Column {name!r} is text with {levels:,} different values, above the limit of "
             f"{MAX_COEFFICIENTS} coefficients. If it should be numeric, look for stray text."
         )
+    return values
+
+
+def _variables(frame: pd.DataFrame, names: tuple[str, ...], formula: str) -> dict[str, pd.Series]:
+    """Whole numbers become floats, whose powers cannot wrap around; categories and flags do not."""
+    values = {name: _variable(frame, name) for name in names}
+    for name in set(names) - columns_made_categorical(formula):
+        if values[name].dtype.kind in "iu" and not values[name].isin([0, 1]).all():
+            values[name] = values[name].astype(float)
     return values
 
 
@@ -69,7 +81,13 @@ class Encoding:
         from formulaic import ModelSpec
         from formulaic.parser.types import Factor
 
-        values = {name: _variable(frame, name) for name in self.variables}
+        present = {folded(name) for name in frame.columns}
+        if absent := [name for name in self.variables if folded(name) not in present]:
+            raise DataError(
+                f"There is no column {listed(absent)}, which the fit's formula needs. The columns "
+                f"found are {listed(frame.columns, 30) or 'none'}."
+            )
+        values = _variables(frame, self.variables, self.formula)
         self._refuse_unseen(frame)
         spec = ModelSpec(
             formula=self.formula,
@@ -123,6 +141,23 @@ def _refuse_dependence(design: Array, sizes: Array, names: tuple[str, ...]) -> N
             )
 
 
+def _refuse_pooling(encoding: Encoding, frame: pd.DataFrame, design: Array) -> None:
+    """A row must be encoded the same by itself as among others, or predictions would be wrong."""
+    if not (design.size and re.search(r"[({]", encoding.formula)):
+        return
+    for row in np.unique([design[:, :20].argmin(axis=0), design[:, :20].argmax(axis=0)]):
+        try:
+            gaps = np.abs(encoding.design(frame.iloc[[row]])[0] - design[row])
+        except DataError:  # such as the spread of one value
+            gaps = np.full(design.shape[1], np.inf)
+        if not (same := gaps <= 1e-6 * np.ptp(design, axis=0)).all():
+            raise DataError(
+                f"In the formula, {listed(np.array(encoding.names)[~same])} depends on the other "
+                "rows, so it would change with the rows that are predicted. Use center() or "
+                "scale(), or compute that column before fitting."
+            )
+
+
 def _learn(formula: Any, frame: pd.DataFrame, weight: Array) -> tuple[Encoding, Array]:
     from formulaic import ModelSpec
 
@@ -134,13 +169,17 @@ def _learn(formula: Any, frame: pd.DataFrame, weight: Array) -> tuple[Encoding, 
         variables = columns_read(formula, frame.columns)
     except Exception as error:
         reason = str(error).splitlines()[0]
-        raise DataError(f"The formula {formula!r} could not be read: {reason}") from None
-    values = {name: _variable(frame, name) for name in variables}
+        raise DataError(
+            f"The formula {formula!r} could not be read: {reason[:200]} Name each column, and put "
+            "backticks around a name with spaces or signs."
+        ) from None
+    refuse_idle_power(formula)
+    values = _variables(frame, variables, formula)
     for name, series in values.items():
         levels = series.nunique()
         if levels == 1:
             raise DataError(f"Column {name!r} is constant, so it has no effect. Remove it.")
-        is_factor = f"C({name}" in formula or isinstance(series.dtype, pd.CategoricalDtype)
+        is_factor = name in columns_made_categorical(formula) or series.dtype == "category"
         if is_factor and levels > MAX_COEFFICIENTS:
             raise DataError(
                 f"Column {name!r} has more categories than the limit of {MAX_COEFFICIENTS}."
@@ -156,11 +195,13 @@ def _learn(formula: Any, frame: pd.DataFrame, weight: Array) -> tuple[Encoding, 
     design = matrix.to_numpy() - means
     _refuse_dependence(design, np.abs(means), names)
     categories = {
-        factor: [plain(level) for level in state["categories"]]
+        factor: pd.Index(state["categories"]).tolist()
         for factor, (_, state) in spec.encoder_state.items()
         if "categories" in state
     }
-    return Encoding(formula, variables, names, means, categories, spec.transform_state), design
+    encoding = Encoding(formula, variables, names, means, categories, spec.transform_state)
+    _refuse_pooling(encoding, frame, design)
+    return encoding, design
 
 
 @dataclass(frozen=True)
@@ -207,5 +248,13 @@ def with_covariates(
         raise DataError("cause_formula shifts the odds between causes, and there is only one.")
     if not time.names + cause.names:
         return data, None
-    data = replace(data, time_design=time_design, cause_design=cause_design)
+    notes = [
+        f"{listed(marks)} in column {factor!r} was read as a category. If it means a missing "
+        "value, fill it in or remove those rows."
+        for factor, levels in (time.categories | cause.categories).items()
+        if (marks := [level for level in levels if folded(level) in MISSING_MARKS - {"none", "-"}])
+    ]
+    data = replace(
+        data, time_design=time_design, cause_design=cause_design, notes=(*data.notes, *notes)
+    )
     return data, Covariates(time, cause, bool(shared))

@@ -26,6 +26,11 @@ def _day_comes_first(columns: list[pd.Series]) -> bool:
             f"The dates {day_first[0]!r} and {month_first[0]!r} put the day in different places. "
             "Make them agree."
         )
+    if found and all(m[2] == "-" and len(m[4]) == 2 and 0 < int(m[4]) <= 31 for m in found):
+        raise DataError(
+            f"The date {found[0][0]!r} could have the year first or last. Write years in full or, "
+            "if the year is last, give dayfirst=True or dayfirst=False."
+        )
     # Only those who put the day first write dates with full stops.
     doubtful = next((m for m in found if m[2] != "." and int(m[1]) != int(m[3])), None)
     if doubtful and not (day_first or month_first):
@@ -66,6 +71,6 @@ def durations(start: pd.Series, end: pd.Series, time_unit: str, dayfirst: bool |
         end,
         (spans < 0).to_numpy(),
         f"a date before that in {start.name!r}",
-        "Correct them, or check dayfirst=.",
+        "Correct them, write years in full, or check dayfirst=.",
     )
     return spans

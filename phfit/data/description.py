@@ -3,13 +3,8 @@
 from dataclasses import dataclass
 
 from phfit._types import Label
-from phfit.data.columns import listed
+from phfit.data.columns import amount, counted, listed
 from phfit.data.observations import Observations
-
-
-def amount(count: float) -> str:
-    """A count, which weights may make fractional."""
-    return f"{count:,.0f}" if count == round(count) else f"{count:,.6g}"
 
 
 @dataclass(frozen=True)
@@ -58,17 +53,17 @@ class Description:
         """The sample size."""
         return self.n_events + self.n_censored
 
-    def sentences(self, unit: str = "units") -> list[str]:
+    def sentences(self, unit: str = "unit") -> list[str]:
         """The description, always saying which label was read as censored."""
         counts = [f"{c!r}: {amount(n)}" for c, n in zip(self.causes, self.events, strict=True)]
         counts += [f"unknown cause: {amount(self.n_unknown)}"] * (self.n_unknown > 0)
-        rows = f" in {self.n_rows:,} rows" * (self.n_rows != self.n_units)
+        rows = f" in {counted(self.n_rows, 'row')}" * (self.n_rows != self.n_units)
         last = f"{self.last_time:,.6g}" + (f" {self.time_unit}" if self.time_unit else "")
         text = [
-            f"{amount(self.n_units)} {unit}{rows}, followed up to time {last}, with "
-            f"{amount(self.n_events)} events ({', '.join(counts)}).",
+            f"{counted(self.n_units, unit)}{rows}, followed up to time {last}, with "
+            f"{counted(self.n_events, 'event')} ({', '.join(counts)}).",
             f"The label {listed(self.censoring_labels)} was read as censored: "
-            f"{amount(self.n_censored)} {unit}."
+            f"{counted(self.n_censored, unit)}."
             if self.n_censored
             else "No label was read as censored.",
         ]
@@ -77,5 +72,5 @@ class Description:
         if self.resolution:
             text.append(f"A recorded event time t was read as (t - {self.resolution:g}, t].")
         if self.n_delayed:
-            text.append(f"{amount(self.n_delayed)} {unit} entered late.")
+            text.append(f"{counted(self.n_delayed, unit)} entered late.")
         return text

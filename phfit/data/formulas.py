@@ -78,6 +78,30 @@ def columns_read(formula: str, present: Container[str]) -> tuple[str, ...]:
     return tuple(sorted(name for name in found if name in present or name not in BUILT_IN))
 
 
+def columns_made_categorical(formula: str) -> set[str]:
+    """The names that stand inside C(...)."""
+    return {
+        aliases.get(name.id, name.id)
+        for _, nodes, aliases in _factors(formula)
+        for call in nodes
+        if isinstance(call, ast.Call) and ast.unparse(call.func) == "C"
+        for name in ast.walk(call)
+        if isinstance(name, ast.Name)
+    }
+
+
+def refuse_idle_power(formula: str) -> None:
+    """In a formula age**2 means age crossed with itself, which is age."""
+    outside, count = re.sub(r"`[^`]*`", "x", formula), 1
+    while count:
+        outside, count = re.subn(r"\([^()]*\)|\{[^{}]*\}", "[]", outside)
+    if found := re.search(r"(\w+)\s*(?:\*\*|\^)\s*(\d+)", outside):
+        raise DataError(
+            f"In a formula, {found[0]} is no power and adds nothing. Write "
+            f"I({found[1]}**{found[2]})."
+        )
+
+
 def require_safe(formula: str) -> None:
     """Refuse a formula that does more than arithmetic and the listed transforms."""
     for text, nodes, _ in _factors(formula):

@@ -14,6 +14,7 @@ from phfit.data.causes import NO_EVENT, UNKNOWN, code_causes
 from phfit.data.columns import (
     as_frame,
     column,
+    counted,
     is_duration,
     listed,
     non_negative,
@@ -142,15 +143,24 @@ def _entry_times(frame: pd.DataFrame, layout: Layout, time: Array, event: Array)
     return entry
 
 
-def _lower_bounds(frame: pd.DataFrame, layout: Layout, time: Array, event: Array) -> Array | None:
+def _lower_bounds(
+    frame: pd.DataFrame, layout: Layout, time: Array, event: Array
+) -> tuple[Array | None, list[str]]:
     if layout.lower_bound_col is None:
-        return None
+        return None, []
     series = column(frame, layout.lower_bound_col, "lower_bound_col")
     lower = numbers(series, layout.time_unit)
     remedy = "A failure lies in (lower bound, time]; leave the bound empty for an exact time."
     refuse_rows(series, lower < 0, "negative lower bounds", remedy)
     refuse_rows(series, lower > time, "a lower bound above the time", remedy)
-    return np.where(event & ~np.isnan(lower), lower, time)
+    notes = []
+    if unused := int(np.sum(~event & (lower > 0) & (lower < time))):
+        notes.append(
+            f"Column {series.name!r} is below the time in {counted(unused, 'censored row')}. Such "
+            "a unit was read as still working at its time; if it was last seen at the lower "
+            "bound, make that its time."
+        )
+    return np.where(event & ~np.isnan(lower), lower, time), notes
 
 
 def _resolution(layout: Layout) -> float | None:
@@ -198,15 +208,21 @@ def observe(table: Any, layout: Layout, causes: tuple[Label, ...] | None = None)
         )
     if causes is None and not time.any():
         raise DataError(f"Every time in column {durations.name!r} is 0. Check duration_col.")
+    lower, notes = _lower_bounds(frame, layout, time, event)
+    if weight.mean() < 0.1:
+        notes.append(
+            f"The weights in column {layout.weights_col!r} sum to {weight.sum():.3g}, which AIC, "
+            "BIC and all errors take as the number of units. Give counts, not shares."
+        )
     return Observations(
         time,
         coding.codes,
         weight,
         coding.causes,
         _entry_times(frame, layout, time, event),
-        _lower_bounds(frame, layout, time, event),
+        lower,
         _resolution(layout),
         censoring_labels=coding.censoring_labels,
         time_unit=layout.time_unit if is_duration(durations) else None,
-        notes=coding.notes,
+        notes=(*coding.notes, *notes),
     )

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from phfit._errors import DataError
+from phfit._errors import DataError, DataWarning, warn
 from phfit._files import FilePath
 from phfit.data import dates, grids
 from phfit.data.cells import Column, tidy
@@ -17,6 +17,7 @@ from phfit.data.grids import Row
 
 _USUAL_NAMES = {"time", "cause", "entry", "weight", "lower", "status", "id", "from_state"}
 _VALUE = re.compile(r"[+-]?[\d.,][\d.,:/' TZeE+-]*")
+_NAME = re.compile(r"(?![<>~]).*[^\W\d]")
 _LOOKED_AT = 300
 
 
@@ -31,7 +32,7 @@ def _header_position(rows: list[Row]) -> int | None:
     body = [[cell for cell in cells[len(cells) // 2 :] if cell != ""] for cells in columns]
     used = [k for k, cells in enumerate(body) if 2 * len(cells) > len(top) - len(top) // 2]
     numeric = [k for k in used if 2 * sum(map(_is_value, body[k])) > len(body[k])]
-    header, data_run = None, 0
+    header, passed, data_run = None, None, 0
     for position, row in enumerate(zip(*columns, strict=True)):
         named = [k for k in used if row[k] != ""]
         is_data = bool(numeric) and all(row[k] != "" and _is_value(row[k]) for k in numeric)
@@ -43,10 +44,28 @@ def _header_position(rows: list[Row]) -> int | None:
             continue
         values = sum(_is_value(row[k]) or folded(row[k]) in MISSING_MARKS for k in named)
         recurs = any(columns[k].count(row[k]) > 1 for k in named)
-        if 2 * values < len(named) and not (header is not None and recurs):
+        # A first row of data may have text where a number should be.
+        spoilt = any(
+            _is_value(row[k]) or not _NAME.match(row[k]) or folded(row[k]) in MISSING_MARKS
+            for k in numeric
+        )
+        if 2 * values < len(named) and not (header is not None and (recurs or spoilt)):
+            passed = (
+                header if header is not None and rows[header][0] + 1 == rows[position][0] else None
+            )
             header = position
             if not numeric or {"time", "cause"} & {folded(cell) for cell in row}:
                 break
+    if (
+        header is not None
+        and passed is not None
+        and not _USUAL_NAMES & set(map(folded, top[header]))
+    ):
+        warn(
+            f"Line {rows[header][0]} was read as the column names, and line {rows[passed][0]} as a "
+            "title. If that is wrong, pass header_line=.",
+            DataWarning,
+        )
     return header
 
 
@@ -88,8 +107,9 @@ def _cells_by_name(rows: list[Row], header_line: int | None) -> dict[str, pd.Ser
         position = lines.index(header_line) if header_line in lines else None
     if position is None:
         raise DataError(
-            "No row of column names was found above the data. Add one, such as time,cause, or give "
-            "its line number with header_line=."
+            "No row of column names was found above the data. Add one, such as time,cause, or "
+            "give its line number with header_line=. If it is there, the rows have more cells "
+            "than names: look for decimal commas without quotation marks."
         )
     names, rows = [str(tidy(cell)) for cell in rows[position][1]], rows[position + 1 :]
     if not rows:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from phfit.data.columns import listed
-from phfit.data.description import amount
+from phfit.data.columns import counted, listed
+from phfit.data.terms import event_bounds
 from phfit.estimators.fitted import Fitted
 from phfit.estimators.regression import separation_notes
 from phfit.families.coxian import CoxianFamily
@@ -94,9 +94,14 @@ def doubts(fitted: Fitted, accelerate: bool) -> list[str]:
     events = outcome.description.n_events
     if outcome.n_parameters > events:
         found.append(
-            f"The model has {outcome.n_parameters} parameters and the data only {amount(events)} "
-            f"event{'s' * (events != 1)}, so most parameters are not determined. Use a smaller "
+            f"The model has {outcome.n_parameters} parameters and the data only "
+            f"{counted(events, 'event')}, so most parameters are not determined. Use a smaller "
             "model."
+        )
+    if not event_bounds(fitted.rows())[0].any():
+        found.append(
+            "No unit was seen working at any time, so the data do not determine how early failures "
+            "came, and all times from this fit are arbitrary. Check lower_bound_col."
         )
     if isinstance(family, SemiMarkovFamily):
         found += spike_note(family.spikes(theta))

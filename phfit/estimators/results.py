@@ -146,7 +146,7 @@ class Results(Fitter):
         """Print the data's description, the fit, its parameters and every warning."""
         outcome, has_rows = self._outcome(), isinstance(self._fitted(), Fitted)
         print(outcome.title)
-        print_wrapped(outcome.description.sentences("units" if has_rows else "sojourns"))
+        print_wrapped(outcome.description.sentences("unit" if has_rows else "sojourn"))
         print(
             f"Log-likelihood {self.log_likelihood_:.4f}, {self.n_parameters_} parameters, "
             f"AIC {self.AIC_:.2f}, BIC {self.BIC_:.2f}.\n"

@@ -154,7 +154,13 @@ class Uncertainty(Results):
         family = fitted.optimum.family.on(None)
 
         def statistic(theta: Array) -> Array:
-            return np.asarray(function(family.regression(theta).unit(*unit)), dtype=float)
+            value = function(family.regression(theta).unit(*unit))
+            try:
+                return np.asarray(value, dtype=float)
+            except (TypeError, ValueError):
+                raise ModelError(
+                    f"function must return a number or an array, not a {type(value).__name__}."
+                ) from None
 
         estimate = statistic(fitted.optimum.theta)
         values, failed = self._resample(statistic, self._plan(n_boot, random_state, n_jobs))

@@ -44,6 +44,9 @@ class BestInterval:
             self.curve, self.interval, self.cost_rate, self.cost_rate_without_inspection, ax
         )
 
+    def __float__(self) -> float:
+        return self.interval
+
     def __repr__(self) -> str:
         if np.isinf(self.interval):
             return (

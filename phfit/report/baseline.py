@@ -87,7 +87,6 @@ def fit_weibull_hazards(data: Observations) -> WeibullHazards:
             "with intervals, events at time 0 or unknown causes it cannot be fitted cause by cause"
         )
     from lifelines import WeibullAFTFitter
-    from lifelines.exceptions import ConvergenceError
 
     rows = _few_rows(data)
     unit, design = float(np.average(rows.time, weights=rows.weight)), rows.designs[0]
@@ -111,7 +110,7 @@ def fit_weibull_hazards(data: Observations) -> WeibullHazards:
                     weights_col="weight",
                     entry_col=entry,
                 )
-        except (ConvergenceError, ValueError, np.linalg.LinAlgError):
+        except Exception:  # on degenerate data lifelines raises errors of many kinds
             raise NoBaseline(f"lifelines found no optimum for cause {cause!r}") from None
         scale = fit.params_["lambda_"]
         if not abs(fit.params_["rho_"]["Intercept"]) < np.log(500):

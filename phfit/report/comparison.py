@@ -4,14 +4,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from phfit._errors import DataError, ModelError, warn
+from phfit._errors import DataError, DataWarning, ModelError, warn
 from phfit._limits import MAX_FITTED_PHASES, MAX_GROUPS, whole_number
 from phfit._types import Label
 from phfit.data.columns import column
-from phfit.data.observations import counted_rows, observe
+from phfit.data.observations import Layout, counted_rows, observe
 from phfit.estimators.aalen_johansen import AalenJohansenFitter
 from phfit.estimators.canonical import CanonicalFitter
 from phfit.estimators.coxian import CoxianFitter
+from phfit.estimators.fitted import Fitted
 from phfit.estimators.parametric import ParametricFitter, read_data
 from phfit.estimators.semi_markov import SemiMarkovFitter
 from phfit.inference.reference import round_times
@@ -22,17 +23,14 @@ from phfit.report.result import Grouping, Report
 _AUTOMATIC_GROUPINGS = 3
 
 
-def default_models() -> list[ParametricFitter]:
-    """Both EM fits of three phases, and the Weibull fits of one and two states."""
-    return [CoxianFitter(3), CanonicalFitter(3), SemiMarkovFitter(1), SemiMarkovFitter(2)]
-
-
 def _checked_models(models: Any, **settings: Any) -> list[ParametricFitter]:
     if models is None:
-        models = default_models()
+        models = [CoxianFitter(3), CanonicalFitter(3), SemiMarkovFitter(1), SemiMarkovFitter(2)]
     given = list(models) if isinstance(models, list | tuple) else [models]
-    given = [model for model in given if not isinstance(model, AalenJohansenFitter)]  # always shown
-    if not given or not all(isinstance(model, ParametricFitter) for model in given):
+    given = [model for model in given if not isinstance(model, AalenJohansenFitter)]
+    if not given:
+        raise ModelError("Aalen-Johansen is always shown. Name at least one parametric model.")
+    if not all(isinstance(model, ParametricFitter) for model in given):
         raise ModelError(
             "models must be a list of parametric fitters, such as [phfit.CoxianFitter(3)]."
         )
@@ -40,6 +38,25 @@ def _checked_models(models: Any, **settings: Any) -> list[ParametricFitter]:
         model._clone(**{name: v for name, v in settings.items() if v is not None})
         for model in given
     ]
+
+
+def _keywords_left_out(models: Any, given: dict[str, Any]) -> list[str]:
+    """A note if a fitter comes fitted with data keywords that this call lacks."""
+    used: dict[str, Any] = {}
+    for model in models if isinstance(models, list | tuple) else [models]:
+        if isinstance(fitted := getattr(model, "_result", None), Fitted):
+            used |= {
+                k: v for k, v in vars(fitted.outcome.layout).items() if v != getattr(Layout, k)
+            }
+            if fitted.covariates is not None:
+                encodings = {
+                    "formula": fitted.covariates.time,
+                    "cause_formula": fitted.covariates.cause,
+                }
+                used |= {k: encoding.formula for k, encoding in encodings.items() if encoding.names}
+    if not (lost := [f"{name}={value!r}" for name, value in used.items() if name not in given]):
+        return []
+    return [f"The models are fitted afresh, without {', '.join(lost)}. Give that to compare too."]
 
 
 def _groupings(frame: Any, pooled: Analysis, by: Label) -> list[Grouping]:
@@ -94,8 +111,8 @@ def compare(
     ----------
     df : DataFrame
     models : list of fitters, optional
-        Copies are fitted, and the first is the one examined most closely. By default both EM
-        fitters with 3 phases, and Weibull semi-Markov models of 1 and 2 states.
+        Copies are fitted afresh. By default both EM fitters with 3 phases, and
+        Weibull semi-Markov models of 1 and 2 states.
     duration_col, event_col, **data_options
         As for `CoxianFitter.fit`.
     by : str, optional
@@ -116,9 +133,11 @@ def compare(
     fitters = _checked_models(models, n_jobs=n_jobs, progress=progress)
     whole_number(max_phases, "max_phases", most=MAX_FITTED_PHASES)
     data, covariates, layout = read_data(df, duration_col, event_col, **data_options)
+    given = {"duration_col": duration_col, "event_col": event_col, **data_options, "by": by}
+    for note in _keywords_left_out(models, given):
+        warn(note, DataWarning)
     pooled = Analysis(Subset(data), covariates, layout)
     groupings = _groupings(counted_rows(df, layout), pooled, by)
-    given = {"duration_col": duration_col, "event_col": event_col, **data_options, "by": by}
     given |= {"baseline": baseline, "max_phases": max_phases}
     settings = "".join(
         f"    {name}={value!r},\n" for name, value in given.items() if value is not None

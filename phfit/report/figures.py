@@ -11,7 +11,7 @@ import numpy as np
 from phfit.plotting import curves
 from phfit.plotting.diagram import diagram_size
 from phfit.report.analysis import Analysis, Subset
-from phfit.report.findings import preferred
+from phfit.report.findings import best_fit
 
 _SIZE = (5.2, 4.0)
 
@@ -52,14 +52,18 @@ class Picture(NamedTuple):
 def of_groups(
     column: object, groups: list[tuple[str, Subset, Analysis]], pooled: Analysis
 ) -> Iterator[Picture]:
-    """For each cause, the first model's curves in each group over that group's steps."""
+    """For each cause, the best model's curves in each group over that group's steps."""
+    place = list(pooled.fits).index(name := best_fit(pooled))
     pairs = [
-        (rows.line(label, next(iter(analysis.contenders.values())).curves), rows.steps.thinned(150))
+        (
+            rows.line(label, list(analysis.contenders.values())[place].curves),
+            rows.steps.thinned(150),
+        )
         for label, rows, analysis in groups
     ]
     for cause in pooled.description.causes:
         draw = partial(curves.plot_groups, groups=pairs, cause=cause)
-        caption = f"Cause {cause} by {column}: {next(iter(pooled.fits))}."
+        caption = f"Cause {cause} by {column}: {name}."
         yield Picture("groups", caption, draw, (_SIZE[0], _SIZE[1] + 0.17 * len(pairs)))
 
 
@@ -79,9 +83,8 @@ def of_analysis(analysis: Analysis, selection: Any) -> Iterator[Picture]:
         yield Picture(
             name, f"The fitted states of {name}.", fit.plot_diagram, diagram_size(fit.model_)
         )
-    for name in dict.fromkeys([next(iter(analysis.fits)), preferred(analysis)]):
-        if (fit := analysis.fits.get(name)) is None:
-            continue
+    for name in dict.fromkeys([next(iter(analysis.fits)), best_fit(analysis)]):
+        fit = analysis.fits[name]
         if analysis.covariates is not None:
             height = 1.2 + 0.3 * np.sum(fit.summary["ratio"].notna())
             yield Picture("effects", f"The effects in {name}.", fit.plot_forest, (5.2, height))

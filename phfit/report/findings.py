@@ -24,11 +24,19 @@ def preferred(analysis: Analysis, criterion: str = "AIC") -> str:
     return scores.index[scores <= scores.min() + _SAME_FIT][0]
 
 
+def best_fit(analysis: Analysis) -> str:
+    """The preferred model or, where that is the classical baseline, the best of the others."""
+    scores = _trusted(analysis)["AIC"].filter(items=list(analysis.fits))
+    if scores.empty:
+        return next(iter(analysis.fits))
+    return scores.index[scores <= scores.min() + _SAME_FIT][0]
+
+
 def _preference(analysis: Analysis, criterion: str) -> str:
     scores, best = _trusted(analysis)[criterion], preferred(analysis, criterion)
     behind = (scores - scores[best])[scores > scores[best] + _SAME_FIT]
     if behind.empty:
-        return f'{criterion} is {scores[best]:.2f} for "{best}", and no other model here differs.'
+        return f'{criterion} is {scores[best]:.2f} for "{best}", and no rival differs.'
     verdict = ", too little to tell them apart" if behind.min() < 2 else ""
     return f'{criterion} prefers "{best}", by {behind.min():.2f} over "{behind.idxmin()}"{verdict}.'
 
@@ -79,10 +87,11 @@ def of_orders(table: pd.DataFrame) -> str:
 
 
 def of_groups(pooled: Analysis, groups: list[Analysis], column: object) -> str:
-    """Whether the first model gains from being fitted to each group by itself."""
-    gain = pooled.table["AIC"].iloc[0] - sum(group.table["AIC"].iloc[0] for group in groups)
+    """Whether the best model gains from being fitted to each group by itself."""
+    place = list(pooled.fits).index(name := best_fit(pooled))
+    gain = pooled.table["AIC"][name] - sum(group.table["AIC"].iloc[place] for group in groups)
     return (
-        f'Fitting "{pooled.table.index[0]}" to each of the {len(groups)} groups of {column!r} '
-        f"by itself {'lowers' if gain > 0 else 'raises'} AIC by {abs(gain):.1f} against one fit "
-        "to all units."
+        f'Those figures are for all units together. Fitting "{name}" to each of the {len(groups)} '
+        f"groups of {column!r} by itself {'lowers' if gain > 0 else 'raises'} AIC by "
+        f"{abs(gain):.1f}."
     )

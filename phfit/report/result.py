@@ -2,7 +2,6 @@
 
 import base64
 import html
-import warnings
 from functools import cached_property
 from importlib import metadata
 from pathlib import Path
@@ -10,18 +9,15 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from phfit._errors import ConvergenceWarning, DataError, ModelError
+from phfit._errors import ModelError
 from phfit._files import FilePath, write_atomically
 from phfit._types import Label
 from phfit._version import __version__
 from phfit.data.columns import listed
 from phfit.estimators.coxian import CoxianFitter
-from phfit.estimators.phase_type import PhaseTypeFitter
 from phfit.estimators.selection import OrderSelection, selection_of
-from phfit.report import export, figures, findings
+from phfit.report import checking, export, figures, findings
 from phfit.report.analysis import FOLDS, Analysis, Subset
-
-_TESTED_UNITS = 20_000
 
 
 class Grouping(NamedTuple):
@@ -134,6 +130,8 @@ class Report:
         """The sentences with which the page opens."""
         pooled, groups = self._pooled, self._separate()
         text = [" ".join(pooled.description.sentences()), *findings.of_models(pooled)]
+        if self._test.rejects:
+            text.append(self._test.sentence)
         if self._selection is not None:
             text.append(findings.of_orders(self._selection.table))
         if groups:
@@ -192,31 +190,9 @@ class Report:
         """One of `tables` as Markdown, written to ``path`` if given."""
         return _written(export.to_markdown(self._table(table)), path)
 
-    def _test_of_fit(self) -> str:
-        name, fit = next(iter(self._pooled.fits.items()))
-        if self._pooled.description.n_intervals:
-            return "There is no test of fit: the table does not say when each unit was inspected."
-        quick = (
-            self._pooled.covariates is None and self._pooled.description.n_units <= _TESTED_UNITS
-        )
-        if not (quick and isinstance(fit, PhaseTypeFitter) and self._pooled.rows.data.is_complete):
-            return "The test of fit was not run for this page; a fit's goodness_of_fit() runs it."
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ConvergenceWarning)  # failures are counted below
-                test = fit.goodness_of_fit()
-        except (DataError, ModelError) as error:
-            return f"The bootstrap test of fit could not be run. {error}"
-        verdict = (
-            "evidence against the model"
-            if test.p_value <= 0.05
-            else "no evidence against the model"
-        )
-        return (
-            f'The largest distance of "{name}" from Aalen-Johansen is {test.statistic:.3f}. '
-            f"A parametric bootstrap of {len(test.replicates)} refits ({test.n_failed} more "
-            f"failed) gives p = {test.p_value:.2g}: {verdict} at the 5% level."
-        )
+    @cached_property
+    def _test(self) -> checking.Verdict:
+        return checking.test_of_fit(self._pooled)
 
     @cached_property
     def _page(self) -> str:
@@ -241,7 +217,7 @@ class Report:
             pooled=self._pooled,
             analyses=self._analyses(),
             folds=FOLDS,
-            test=self._test_of_fit(),
+            test=self._test.sentence,
             call=self._call,
             version=__version__,
             libraries=", ".join(f"{name} {metadata.version(name)}" for name in libraries),
@@ -257,7 +233,8 @@ class Report:
         return f'<iframe {frame} srcdoc="{html.escape(self._page)}"></iframe>'
 
     def __repr__(self) -> str:
-        table = export.shown(self.table).rename_axis(index=[None] * self.table.index.nlevels)
+        table = export.shown(self.table)
+        table = table if self._separate() else table.rename_axis(index=None)
         blocks = [table.iloc[:, :5]] + [
             table.filter(like=kind) for kind in ("max_dist", "integrated_dist", "brier[")
         ]

@@ -165,3 +165,28 @@ def test_a_slip_of_the_pen_does_not_become_a_cause_in_silence(slip):
     phfit.AalenJohansenFitter().fit(frame[:3])
     with pytest.warns(phfit.DataWarning, match=slip):
         phfit.AalenJohansenFitter().fit(frame)
+
+
+@pytest.mark.parametrize(
+    ("last", "options", "message"),
+    [
+        ("censored", {"censored": 0}, "'censored' in column 'cause' was read as a cause"),
+        (0, {"censored": "censored"}, "0 in column 'cause' was read as a cause"),
+        ("S", {}, "'S' in column"),
+        (-1, {}, "-1 in column"),
+        ("no failure", {}, "'no failure' in column"),
+        ("not noted", {"unknown_cause": "not notd"}, "Check the spelling"),
+        ("censored", {"lower_bound_col": "lower"}, "below the time in 1 censored row"),
+        ("wear", {"weights_col": "share"}, "Give counts"),
+    ],
+)
+def test_doubtful_readings_are_announced(last, options, message):
+    frame = pd.DataFrame({"time": [1, 2, 9], "cause": ["wear", "wear", last], "share": 0.01})
+    with pytest.warns(phfit.DataWarning, match=message):
+        phfit.AalenJohansenFitter().fit(frame.assign(lower=[None, None, 3]), **options)
+
+
+def test_a_status_column_needs_a_censoring_label():
+    frame = pd.DataFrame({"time": [1, 2], "cause": ["a", None], "state": ["dead", "alive"]})
+    with pytest.raises(phfit.DataError, match="No label in column 'state'"):
+        phfit.CoxianFitter(1).fit(frame, status_col="state", unknown_cause="?")

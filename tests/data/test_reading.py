@@ -171,3 +171,30 @@ def test_japanese_kana_are_not_taken_for_western_letters(tmp_path):
     path.write_bytes(("time,cause\n" + "".join(f"1,{x}\n" for x in labels)).encode("cp932"))
     with pytest.warns(phfit.DataWarning, match="cp932"):
         assert phfit.read_table(path)["cause"].tolist() == labels
+
+
+def test_another_column_does_not_overrule_evident_thousands(read):
+    with pytest.raises(phfit.DataError, match="thousands or decimals"):
+        read("time;cause;version\n1.250;a;1.2\n2.300;b;1.3\n980;0;2.1")
+    with pytest.warns(phfit.DataWarning, match="read as thousands"):
+        assert read("time\tcause\n1.250\ta\n3\tb")["time"].tolist() == [1250, 3]
+
+
+@pytest.mark.parametrize("cell", ["n/a", ">100"])
+def test_a_spoilt_first_row_is_not_the_header(read, cell):
+    table = read(f"id,hours,mode\nP1,{cell},seal\nP2,12,a\nP3,13,b\nP4,14,c")
+    assert list(table) == ["id", "hours", "mode"] and len(table) == 4
+
+
+def test_a_choice_between_two_headers_is_announced(read):
+    with pytest.warns(phfit.DataWarning, match="Line 2 was read as the column names"):
+        read("life,mode\nhours,text\n12,a\n13,b\n14,c")
+
+
+def test_a_short_year_may_come_first(read):
+    with pytest.raises(phfit.DataError, match="year first or last"):
+        read(
+            "from,to,cause\n20-03-04,21-05-06,a\n20-03-25,21-05-26,b",
+            start_col="from",
+            end_col="to",
+        )

@@ -131,3 +131,9 @@ def test_what_precedes_the_first_entry_is_not_claimed():
         fit = phfit.CoxianFitter(1).fit(frame, entry_col="entry")
     survival = fit.predict_survival_function([0.5, 3], given_survival_to=1)["survival"]
     assert_allclose(survival, [1, np.exp(-2 / (frame["time"] - 1).mean())], rtol=1e-6)
+
+
+def test_left_censoring_alone_determines_no_time():
+    frame = pd.DataFrame({"lower": 0, "time": [5, 6, 7, 8] * 10, "cause": [1, 2, 1, 1] * 10})
+    with pytest.warns(phfit.ConvergenceWarning, match="No unit was seen working"):
+        phfit.CoxianFitter(1).fit(frame, lower_bound_col="lower")

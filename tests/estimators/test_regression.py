@@ -186,3 +186,39 @@ def test_hidden_states_take_covariates(mgus2):
         large.model_for({"age": 70}).cumulative_incidence([100]),
         atol=1e-6,
     )
+
+
+@pytest.mark.parametrize(
+    "term", ["I(age - age.mean())", "I(age > np.median(age))", "I(age / np.std(age))"]
+)
+def test_a_term_that_pools_rows_is_refused(mgus2, term):
+    with pytest.raises(phfit.DataError, match="depends on the other rows"):
+        phfit.CoxianFitter(1).fit(mgus2, formula=f"sex + {term}")
+
+
+def test_powers_are_powers(mgus2):
+    whole, real = (
+        phfit.CoxianFitter(1).fit(mgus2.assign(a=mgus2["age"] * k), formula="I(a**3)")
+        for k in (100_000, 1.0)
+    )
+    assert whole.log_likelihood_ == pytest.approx(real.log_likelihood_, abs=1e-5)
+    with pytest.raises(phfit.DataError, match=r"Write I\(age\*\*2\)"):
+        phfit.CoxianFitter(1).fit(mgus2, formula="age + age^2")
+    assert phfit.CoxianFitter(1).fit(mgus2, formula="(age + sex)**2").n_parameters_ == 8
+
+
+@pytest.mark.parametrize("kind", [int, float])
+def test_numbers_as_categories(mgus2, kind, tmp_path):
+    frame = mgus2.assign(dose=(mgus2["age"] // 35).astype(kind))
+    fit = phfit.load(phfit.CoxianFitter(1).fit(frame, formula="C(dose)").save(tmp_path / "f"))
+    named = phfit.CoxianFitter(1).fit(frame.assign(d=frame["dose"].map("{:g}".format)), formula="d")
+    expected = named.predict_cumulative_incidence([60], {"d": "2"})
+    for dose in (2, 2.0):
+        assert_allclose(fit.predict_cumulative_incidence([60], {"dose": dose}), expected, rtol=1e-5)
+
+
+def test_gaps_in_a_column_of_text(mgus2):
+    with pytest.raises(phfit.DataError, match="'sex' has missing values in 753 rows"):
+        phfit.CoxianFitter(1).fit(mgus2.replace("M", " "), formula="sex")
+    with pytest.warns(phfit.DataWarning, match="'NA' in column 'sex' was read as a category"):
+        phfit.CoxianFitter(1).fit(mgus2.replace("M", "NA"), formula="sex")

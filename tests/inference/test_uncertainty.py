@@ -157,3 +157,12 @@ def test_a_band_before_the_first_inspection_is_no_higher_than_at_it():
     assert upper.max() == upper.iloc[-1] < 0.5
     assert fit.confidence_bands([5])["upper"].item() == pytest.approx(upper[1])
     assert_allclose(fit.confidence_bands(times, kind="survival")["lower"], 1 - upper, rtol=1e-4)
+
+
+def test_the_best_interval_can_be_bootstrapped_as_it_is(vhf_fit):
+    def best(model):
+        return phfit.best_inspection_interval(model, 50, downtime_cost=20)
+
+    assert vhf_fit.bootstrap(best, n_boot=3).estimate == best(vhf_fit).interval
+    with pytest.raises(phfit.ModelError, match="must return a number"):
+        vhf_fit.bootstrap(phfit.RestartProcess)

@@ -157,3 +157,31 @@ def test_covariates_are_scored_on_held_out_rows(mgus2):
     brier = report.tables["brier"]["brier[2]"]
     assert (brier[:2] < brier.iloc[2] - 0.005).all() and "brier[1]" in report.table
     assert "sex = M" in report.tables["groups"].index and "age = " in drawings(report.to_html())
+
+
+def test_groups_and_the_test_of_fit_concern_the_best_model():
+    generator = np.random.default_rng(0)
+    frame = pd.DataFrame({"line": [1, 2] * 100, "cause": 1})
+    frame["time"] = generator.weibull(8, 200) * frame["line"]
+    report = phfit.compare(
+        frame, [phfit.CoxianFitter(1), phfit.SemiMarkovFitter(1)], by="line", max_phases=1
+    )
+    name = "Semi-Markov Weibull, 1 state"
+    gain = report.tables["pooled"]["AIC"][name] - report.table["AIC"].xs(name, level=1).sum()
+    assert f"lowers AIC by {gain:.1f}" in report.findings[-1]
+    assert any(name in s and ": evidence against" in s for s in report.findings)
+
+
+def test_a_group_of_one_unit(vhf):
+    with doubts_allowed():
+        report = phfit.compare(
+            vhf.assign(site=["B", *"A" * 368]), [phfit.CoxianFitter(1)], by="site", max_phases=1
+        )
+    assert ("A", NAME) in report.table.index and ("B", NAME) not in report.table.index
+    assert "site = B" in report.to_html()
+
+
+def test_a_fitted_model_does_not_lose_its_keywords_in_silence(vhf):
+    fit = phfit.CoxianFitter(1).fit(frame := vhf.assign(n=2), weights_col="n")
+    with pytest.warns(phfit.DataWarning, match="without weights_col='n'"):
+        phfit.compare(frame, [fit])
