@@ -103,7 +103,7 @@ class Column:
 
     def _one_spelling(self, values: list[Any]) -> list[Any]:
         spellings: dict[str, Counter[str]] = defaultdict(Counter)
-        for value, count in zip(values, np.bincount(self._codes), strict=True):
+        for value, count in zip(values, np.bincount(self._codes).tolist(), strict=True):
             if isinstance(value, str):
                 spellings[value.casefold()][value] += count
         chosen = {}
