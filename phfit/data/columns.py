@@ -121,7 +121,9 @@ def numbers(series: pd.Series, time_unit: str = "days") -> Array:
     """A column as a new float array, with NaN where it is empty."""
     if is_duration(series):
         spans = pd.to_timedelta(series.astype(object) if series.dtype != "m8[ns]" else series)
-        return (spans / pd.Timedelta(seconds=seconds_in(time_unit))).to_numpy(float, copy=True)
+        return (spans / datetime.timedelta(seconds=seconds_in(time_unit))).to_numpy(
+            float, copy=True
+        )
     if series.dtype.kind in "Mbc":
         raise DataError(
             f"Column {series.name!r} holds {series.dtype} values, not numbers. For dates, subtract "

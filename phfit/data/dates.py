@@ -66,7 +66,7 @@ def durations(start: pd.Series, end: pd.Series, time_unit: str, dayfirst: bool |
         remedy = "Write them like 2020-04-03, or check dayfirst=."
         refuse_rows(series, parsed.isna().to_numpy(), "values that are not dates", remedy)
         moments.append(parsed.set_axis(series.index))
-    spans = (moments[1] - moments[0]) / pd.Timedelta(seconds=seconds_in(time_unit))
+    spans = (moments[1] - moments[0]) / datetime.timedelta(seconds=seconds_in(time_unit))
     refuse_rows(
         end,
         (spans < 0).to_numpy(),

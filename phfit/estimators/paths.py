@@ -31,6 +31,16 @@ class FittedPaths:
     summary: pd.DataFrame
 
 
+@dataclass(frozen=True)
+class _Next:
+    """A state as the end of a sojourn, which must differ from the same state as its start."""
+
+    state: Label
+
+    def __str__(self) -> str:
+        return str(self.state)
+
+
 def _read(frame: pd.DataFrame, layout: Layout, from_col: Label) -> tuple[Observations, Array]:
     """The sojourns, whose causes are all the states, and the state of each."""
     sources, targets = (
@@ -104,7 +114,7 @@ def fit_sojourns(
         own = [e for e, move in enumerate(moves) if move[0] == i]
         targets, rows = [moves[e][1] for e in own], data.take(source == i)
         codes = np.where(rows.is_event, np.searchsorted(targets, rows.cause), NO_EVENT)
-        rows = replace(rows, cause=codes, causes=tuple(states[k] for k in targets))
+        rows = replace(rows, cause=codes, causes=tuple(_Next(states[k]) for k in targets))
         structure = Structure(
             (states[i],),
             rows.causes,
@@ -127,9 +137,9 @@ def fit_sojourns(
         )
     families: list[Any] = [fit.family for fit in fits]
     transitions = {
-        e: law
+        (state, end.state): law
         for f, fit in zip(families, fits, strict=True)
-        for e, law in f.transitions(fit.theta).items()
+        for (state, end), law in f.transitions(fit.theta).items()
     }
     starts = np.bincount(source[first], data.weight[first]) / data.weight[first].sum()
     kind = DiscreteSemiMarkov if families[0].structure.is_discrete else SemiMarkov

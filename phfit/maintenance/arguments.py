@@ -25,6 +25,8 @@ def as_model(model: Any) -> Model:
 
 
 def _in_cause_order(given: Any, model: Model, name: str, default: Any = None) -> Any:
+    if isinstance(given, pd.DataFrame) and not given.index.equals(pd.RangeIndex(len(given))):
+        given = dict(zip(given.index, given.to_numpy(), strict=True))
     if not isinstance(given, Mapping | pd.Series):
         return given
     values = dict(given.items())

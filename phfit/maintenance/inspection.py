@@ -84,6 +84,7 @@ class PeriodicInspection(Frozen):
     before_inspection: Array
     after_inspection: Array
     downtime: Array
+    _uptime: float
 
     def __init__(
         self, model: Any, interval: float, repair: Any = None, maintenance: Any = None
@@ -100,6 +101,7 @@ class PeriodicInspection(Frozen):
             before_inspection=after @ ageing,
             after_inspection=after,
             downtime=(after @ integral)[model.n_phases :],
+            _uptime=float((after @ integral)[: model.n_phases].sum()),
         )
 
     @classmethod
@@ -126,7 +128,7 @@ class PeriodicInspection(Frozen):
     @property
     def availability(self) -> float:
         """The long-run share of time in which the system has not failed."""
-        return max(0.0, 1 - float(self.downtime.sum()) / self.interval)
+        return min(self._uptime / self.interval, 1.0)
 
     def cost_rate(
         self,

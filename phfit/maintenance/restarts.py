@@ -119,6 +119,8 @@ class RestartProcess(Frozen):
         float
         """
         good = phase_set(n_good_phases, len(self._time_in_states))
+        if np.isinf(self.mean_cycle_length):
+            raise ModelError("The mean cycle is infinite, so there is no long-run share of time.")
         return float(self._time_in_states[good].sum() / self.mean_cycle_length)
 
     def expected_events(self, t: ArrayLike) -> Array:

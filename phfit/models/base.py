@@ -12,7 +12,7 @@ from phfit._errors import DataError, DataWarning, ModelError, warn
 from phfit._limits import whole_number
 from phfit._types import Array, Label, Seed
 from phfit.data.columns import is_duration, listed, numbers
-from phfit.data.observations import Layout, observe
+from phfit.data.observations import Layout, Observations, observe
 from phfit.data.terms import Terms, likelihood_terms, zero_time_note
 from phfit.models.likelihood import Pull, read_times, share, term_logs, total_of
 from phfit.numerics.kinds import DENSITY, INCIDENCE, TAIL
@@ -371,6 +371,9 @@ class Model(Frozen):
         float
         """
         data = observe(df, Layout(duration_col, event_col, **data_options), self.causes)
+        return self._log_likelihood_of(data)
+
+    def _log_likelihood_of(self, data: Observations) -> float:
         for note in zero_time_note(data):
             warn(note, DataWarning)
         return self._log_likelihood(likelihood_terms(data))

@@ -1,11 +1,14 @@
 """Semi-Markov chains in discrete time."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from phfit._errors import ModelError
 from phfit._limits import MAX_GRID
 from phfit._types import Array
-from phfit.models.base import Curve
+from phfit.data.observations import Observations
+from phfit.models.base import Curve, Model
 from phfit.models.semi_markov import SemiMarkov
 from phfit.numerics.kinds import DENSITY, TAIL
 from phfit.numerics.markov import safe_log
@@ -22,6 +25,20 @@ def grid_size(longest: float) -> int:
             "Use a coarser unit of time, or a continuous model."
         )
     return int(longest) + 1
+
+
+class _OneStepLater(Model):
+    """The law of T + 1, which has no mass at 0, as a likelihood's terms assume."""
+
+    _model: Model
+
+    def __init__(self, model: Model) -> None:
+        self._freeze(causes=model.causes, _model=model)
+
+    def _log_curve(self, curve: int, times: Array) -> Curve:
+        logs, drift = self._model._log_curve(curve, np.maximum(times - 1, 0))
+        logs[times < 1] = safe_log(self._model.cause_probabilities() * (curve == TAIL))
+        return Curve(logs, drift)
 
 
 class DiscreteSemiMarkov(SemiMarkov):
@@ -62,10 +79,18 @@ class DiscreteSemiMarkov(SemiMarkov):
         return Curve(safe_log(values), drift)
 
     def _at_risk(self, times: Array) -> Curve:
-        before = np.ceil(times) - 1
-        logs, drift = self._log_curve(TAIL, np.maximum(before, 0))
-        logs[before < 0] = safe_log(self.cause_probabilities())
-        return Curve(logs, drift)
+        return _OneStepLater(self)._log_curve(TAIL, np.ceil(times))
+
+    def _log_likelihood_of(self, data: Observations) -> float:
+        if not self.subdensity(0).any():
+            return super()._log_likelihood_of(data)
+        later = replace(
+            data,
+            time=data.time + 1,
+            lower=None if data.lower is None else data.lower + 1,
+            entry=None if data.entry is None else data.entry + (data.entry > 0),
+        )
+        return _OneStepLater(self)._log_likelihood_of(later)
 
     def _quantiles(self, levels: Array) -> Array:
         return np.round(super()._quantiles(levels))

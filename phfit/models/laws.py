@@ -150,7 +150,8 @@ def checked_sojourn(law: Any, edge: Any, discrete: bool) -> Law:
             f"The sojourn of {edge} must be a number or a frozen "
             f"{'discrete' if discrete else 'continuous'} scipy.stats law, such as {example}."
         )
-    if not (start := law.support()[0]) >= 0 or (discrete and start % 1):
+    start = law.support()[0]
+    if not start >= 0 or (discrete and np.any(np.append(getattr(law.dist, "xk", []), start) % 1)):
         raise ModelError(
             f"The sojourn of {edge} has invalid parameters, or takes values that are negative"
             f"{' or not whole' if discrete else ''}."
@@ -180,13 +181,23 @@ def without_delay(law: Law) -> Law:
     return law.dist(**given | {"loc": given["loc"] - law.support()[0]})
 
 
+def _tail_index(law: Law) -> float:
+    """The order from which moments are infinite, for a tail that is a power; otherwise infinity."""
+    if isinstance(law, _OwnLaw):
+        return np.inf
+    far = np.array([1e20, 1e30, 1e40])
+    with np.errstate(all="ignore"):
+        logs = law.logpmf(far) if hasattr(law.dist, "pmf") else law.logpdf(far * law.median())
+        first, second = -np.diff(logs) / np.log(1e10) - 1
+        return second if second > 0 and abs(first - second) < 1e-6 else np.inf
+
+
 def raw_moment(law: Law, order: int) -> float:
-    """E[X**order]; infinite where scipy finds none."""
-    value = (
-        law.mean()
-        if order == 1
-        else law.var() + law.mean() ** 2
-        if order == 2
-        else law.moment(order)
-    )
+    """E[X**order]. For one that is infinite, scipy may give NaN or any number."""
+    if order >= _tail_index(law) - 1e-9:
+        return np.inf
+    if order > 2:
+        value = law.moment(order)
+    else:
+        value = law.mean() if order == 1 else law.var() + law.mean() ** 2
     return np.inf if np.isnan(value) else float(value)

@@ -172,8 +172,10 @@ class PhaseType(Model):
         return np.exp(logs[:, :-1] - logs[:, -1:])
 
     def _partial_moments(self, order: int) -> Array:
-        powers = np.linalg.matrix_power(self._occupation, order)
-        return math.factorial(order) * self.initial @ powers @ self._absorption
+        weights = self.initial
+        for k in range(1, order + 1):
+            weights = k * weights @ self._occupation
+        return weights @ self._absorption
 
     def _draw(self, n: int, generator: np.random.Generator) -> tuple[Array, Array]:
         if n and self.initial @ self._occupation @ self._leaving > _LONGEST_WALK:
@@ -283,7 +285,8 @@ class PhaseType(Model):
             Its causes are matched by label.
         tolerance : float
             The largest difference in cumulative incidence that counts as none. It is checked at
-            20 times a decade over all the time scales of both models.
+            20 times a decade over all the time scales of both models. Since a rare long life can
+            carry the mean, the means must also agree, relatively, to its square root.
 
         Returns
         -------
@@ -295,7 +298,8 @@ class PhaseType(Model):
         last = 50 * max(model._occupation.sum(axis=1).max() for model in (self, other))
         times = np.geomspace(first, last, int(20 * np.log10(last / first)))
         gap = self.cumulative_incidence(times) - other.cumulative_incidence(times)[:, columns]
-        return bool(np.abs(gap).max() <= tolerance)
+        same_mean = math.isclose(self.mean(), other.mean(), rel_tol=math.sqrt(tolerance))
+        return bool(np.abs(gap).max() <= tolerance) and same_mean
 
     def similarity_to(self, other: "PhaseType") -> Array:
         """The matrix B of Lindqvist's Theorem 2 that carries this representation to another.
@@ -374,6 +378,8 @@ class PhaseType(Model):
         A redundant representation is not unique in any order. It may still need all its phases to
         keep its rates non-negative, and then `reduce` leaves it as it is.
         """
+        if self.reduce(1e-13) is not self:
+            return True
         if topological_order(self._moves) is not None:
             canonical = self.to_canonical()
             return representations.lacks_a_pole(canonical.rates, canonical.probabilities)

@@ -18,7 +18,7 @@ from phfit._types import Array
 from phfit.models.base import Curve
 from phfit.models.laws import Fixed, Law, without_delay
 from phfit.numerics import lattice
-from phfit.numerics.chains import reachability
+from phfit.numerics.chains import has_negative_cycle, reachability
 from phfit.numerics.kinds import DENSITY, INCIDENCE, TAIL
 from phfit.numerics.markov import safe_log
 from phfit.numerics.series import DIRECT_LIMIT, convolve, renew
@@ -28,6 +28,7 @@ _MOST_DELAYS = 400  # later times, so many delays out, take fixed durations on t
 _NOISE = 1e-10  # of the FFT, relative to 1 for a probability and to 1 / t for a density
 _NEAR_ZERO = np.array([1e-200, 1e-100])
 _BREAK_LEVELS = np.concatenate([[0], 1 / (1 + np.exp(-np.arange(-16.0, 16.1))), [1]])
+_QUARTILES = np.searchsorted(_BREAK_LEVELS, [0.25, 0.5, 0.7])  # near enough: 0.27, 0.5 and 0.73
 
 
 @dataclass(frozen=True)
@@ -165,19 +166,48 @@ class _Solver:
                         inflow[later, graph.target[edge]] += begun
         return parts
 
+    def _hidden_period(self, width: float, time: float) -> float:
+        """The longest period of a ripple that cells of this width would miss, or 0.
+
+        A loop of regular sojourns keeps its beat until their spreads, which add up like the root of
+        the time, fill a period. Two lattices that are both too coarse for it agree, and are wrong.
+        """
+        graph = self.graph
+        low, typical, high = np.array(self.breaks)[:, _QUARTILES].T
+        spread = (high - low) / 1.2
+        fine = graph.inner & ~self.delayed & (graph.probability > 0) & (spread < width)
+        if not fine.any():
+            return 0.0
+        source, target = graph.source[fine], graph.target[fine]
+        joined = np.zeros((graph.n_states, graph.n_states))
+        joined[source, target] = 1
+        looping = reachability(joined)[target, source] > 0
+        period = typical[fine][looping].sum()
+        # A loop that is left often enough has died out, to a factor of exp(-300), by that time.
+        staying = np.bincount(source, graph.probability[fine] * looping)[source]
+        lasting = typical[fine] + time * np.log(np.maximum(staying, 1e-300)) / 300
+        excess = spread[fine] ** 2 * time - min(width, period) ** 2 * lasting
+        return period if has_negative_cycle(graph.n_states, source, target, excess) else 0.0
+
     def _refined(
         self, reach: float, local: Array, group: Array, tolerance: float, oversample: int
     ) -> tuple[Array, Array]:
         """Values at times within one level, and their change at the last doubling."""
 
-        def values_on(size: int) -> Array:
+        def values_on(size: int, times: Array = local) -> Array:
             width = lattice.cell_width(np.full(group.max() + 1, reach), size)
             with np.errstate(all="ignore"):
                 parts = self._on_lattice(width[0], size, len(width))
-                found = lattice.reading(local, group, width, size) @ np.concatenate(parts)
+                found = lattice.reading(times, group, width, size) @ np.concatenate(parts)
             return np.nan_to_num(found, nan=1e300, posinf=1e300, neginf=-1e300)
 
+        def hidden_period(size: int) -> float:
+            return self._hidden_period(reach / size, local.min())
+
         size, floor = _FIRST_GRID, _NOISE / (local[:, None] if self.curve == DENSITY else 1)
+        unresolved = hidden_period(_LAST_GRID // 2)
+        while not unresolved and hidden_period(size):
+            size *= 2
         best = previous = values_on(size * oversample)
         change = np.full(best.shape, np.inf)
         while size < _LAST_GRID:
@@ -192,6 +222,10 @@ class _Solver:
             previous, slack = current, floor if size >= DIRECT_LIMIT else 1e-300
             if (np.abs(change) <= tolerance * np.abs(best) + slack).all():
                 break
+        if unresolved:  # a ripple is at most all of a value, or all that one period adds to it
+            earlier = np.maximum(local - unresolved, local / 2)
+            ripple = best - values_on(size * oversample, earlier) * (self.curve == INCIDENCE)
+            change = np.maximum(np.abs(change), np.abs(ripple))
         return best, change
 
     def later_sojourns(

@@ -230,8 +230,8 @@ class SemiMarkov(Model):
         if len(stuck):
             raise ModelError(
                 f"No absorbing state can be reached from {listed(self._shown[i] for i in stuck)}, "
-                "so there is no time to absorption. occupancy, exit_density, first_passage and "
-                "sample_paths do not need one."
+                "so there is no time to absorption. At finite times, occupancy, exit_density, "
+                "first_passage and sample_paths do not need one."
             )
         return occupation(moves, exits.sum(axis=1))
 

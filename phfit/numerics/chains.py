@@ -71,3 +71,14 @@ def draw_rows(probabilities: Array, rows: Array, generator: np.random.Generator)
             cumulative[row] / cumulative[row, -1], uniform[chosen], side="right"
         )
     return drawn
+
+
+def has_negative_cycle(size: int, source: Array, target: Array, lengths: Array) -> bool:
+    """Whether the edges close a loop of negative total length (Bellman and Ford)."""
+    shortest = np.zeros(size)
+    for _ in range(size + 1):
+        before = shortest.copy()
+        np.minimum.at(shortest, target, before[source] + lengths)
+        if (shortest == before).all():
+            return False
+    return True

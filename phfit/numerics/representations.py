@@ -133,7 +133,11 @@ def similarity(first: Triple, second: Triple) -> Array | None:
         (np.kron(identity, np.ones(len(start))), np.ones(len(start))),
     ]
     system = np.vstack([np.column_stack(equation) for equation in equations])
-    system /= np.maximum(np.abs(system).max(axis=1, keepdims=True), 1e-300)
+    # Each row is judged by the size of its terms: what is left of Q - Q' may be rounding alone.
+    sizes = np.abs(system).max(axis=1)
+    diagonals = np.maximum.outer(-np.diag(rates), -np.diag(other_rates))
+    sizes[len(start) :][: diagonals.size] = diagonals.ravel()
+    system /= np.maximum(sizes, 1e-300)[:, None]
     left, right = system[:, :-1], system[:, -1]
     # Where B is not unique, the solution nearest the identity is the likeliest to be invertible.
     solution = identity.ravel()

@@ -169,3 +169,11 @@ def test_paths_recover_their_model():
     assert_allclose(fit.summary.loc[["shape[0->1]", "shape[1->0]"], "estimate"], [2, 3], rtol=0.08)
     with pytest.raises(phfit.ModelError, match="fit to paths"):
         fit.confidence_bands([1])
+
+
+def test_paths_may_return_to_the_same_state():
+    frame = pd.DataFrame({"from_state": "a", "time": [1, 2, 3, 6], "cause": list("axax")})
+    fit = phfit.SemiMarkovFitter(sojourn="exponential").fit_paths(frame)
+    assert fit.log_likelihood_ == pytest.approx(4 * np.log(0.5) - 2 * np.log(2 * 4) - 4)
+    assert fit.summary["estimate"]["scale[a->a]"] == pytest.approx(2, rel=1e-3)
+    assert fit.model_.mean() == pytest.approx(6, rel=1e-3)

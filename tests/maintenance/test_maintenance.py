@@ -1,5 +1,6 @@
 import mpmath
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
@@ -184,3 +185,12 @@ def test_where_no_finite_interval_is_best():
 def test_refusals(build, message):
     with pytest.raises(phfit.ModelError, match=message):
         build()
+
+
+def test_availability_over_a_very_long_interval():
+    assert 1e17 * PeriodicInspection(paper(2), 1e17).availability == pytest.approx(4 / 7)
+
+
+def test_a_table_of_restarts_is_read_by_label():
+    table = pd.DataFrame(S[::-1], index=["PM", "failure"])
+    assert_allclose(RestartProcess(paper(2), table).restart, S)

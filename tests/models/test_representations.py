@@ -114,3 +114,21 @@ def test_refusals():
         phfit.CanonicalCoxian(np.arange(9, 0, -1), np.full(9, 1 / 9)).equivalent_coxians()
     with pytest.raises(phfit.ModelError, match="reduce"):
         THREE_PHASES.similarity_to(THREE_PHASES.to_starting_form())
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_similarity_to_the_canonical_form(seed):
+    generator, m = np.random.default_rng(seed), 1 + seed % 4
+    moves = np.triu(generator.random((m, m)), 1) * (generator.random((m, m)) < 0.5)
+    exits = generator.random((m, 2)) * 3.0 ** np.arange(m)[:, None]
+    rates = moves - np.diag(moves.sum(axis=1) + exits.sum(axis=1))
+    model = phfit.PhaseType(generator.dirichlet(np.ones(m)), rates, exits)
+    B = model.similarity_to(other := model.to_canonical())
+    assert_allclose(model.initial @ B, other.initial, atol=1e-9)
+    assert_allclose(rates @ B, B @ other.subgenerator, atol=1e-8)
+    assert_allclose(exits, B @ other.exit_rates, atol=1e-8)
+
+
+def test_a_rare_phase_that_carries_the_mean_is_kept():
+    model = phfit.PhaseType([1 - 1e-10, 1e-10], [[-1, 0], [0, -1e-10]], [1, 1e-10])
+    assert model.reduce().mean() == pytest.approx(2)

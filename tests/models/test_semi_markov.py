@@ -244,3 +244,61 @@ def test_discrete_chain_against_enumerated_paths():
     assert model.sample(20_000, 0)["time"].le(3).mean() == pytest.approx(1 - left[3], abs=0.01)
     with pytest.raises(phfit.ModelError, match="limit"):
         model.survival(1e9)
+
+
+@pytest.mark.parametrize(("shape", "time"), [(400, 70.25), (2500, 70.25), (10_000, 200.5)])
+def test_a_loop_of_regular_sojourns_keeps_its_beat(shape, time):
+    law, n = stats.gamma(shape, scale=1 / shape), np.arange(1, 400)
+    model = phfit.SemiMarkov({1: 1}, {(1, 1): (0.99, law), (1, "end"): (0.01, law)})
+    chances, sums = 0.01 * 0.99 ** (n - 1), stats.gamma(n * shape, scale=1 / shape)
+    assert model.subdensity(time).item() == pytest.approx(chances @ sums.pdf(time), rel=1e-4)
+    assert model.cumulative_incidence(time).item() == pytest.approx(
+        chances @ sums.cdf(time), abs=1e-6
+    )
+
+
+def test_a_beat_that_cannot_be_followed_is_announced():
+    def loop(again):
+        return phfit.SemiMarkov({1: 1}, {(1, 1): (again, 1), (1, "end"): (1 - again, 1)})
+
+    assert loop(0.5).cumulative_incidence(450.5).item() == pytest.approx(1)
+    for curve in (loop(0.999).cumulative_incidence, loop(0.999).subdensity):
+        with pytest.warns(phfit.ConvergenceWarning, match="450.5"):
+            curve(450.5)
+    with pytest.warns(phfit.ConvergenceWarning, match="renewals"):
+        phfit.RestartProcess(loop(0)).expected_events(500.1)
+
+
+@pytest.mark.parametrize(
+    ("law", "first_infinite"),
+    [
+        (stats.invweibull(1.5), 2),
+        (stats.invweibull(0.7), 1),
+        (stats.pareto(2.5), 3),
+        (stats.fisk(2), 2),
+    ],
+)
+def test_moments_of_a_power_tail(law, first_infinite):
+    model = phfit.SemiMarkov({1: 1}, {(1, "end"): (1, law)})
+    assert model.moment(first_infinite) == model.moment(first_infinite + 2) == np.inf
+    assert model.moment(first_infinite - 1) == pytest.approx(law.moment(first_infinite - 1))
+
+
+def test_the_likelihood_of_a_discrete_law_with_mass_at_zero():
+    law = stats.poisson(2)
+    model = phfit.DiscreteSemiMarkov({1: 1}, {(1, "x"): (1, law)})
+    frame = pd.DataFrame(
+        {
+            "time": [0, 0, 2, 3],
+            "cause": ["censored", "x", "x", "x"],
+            "lower": [None, None, 0, None],
+            "entry": [0, 0, 0, 1],
+        }
+    )
+    factors = [law.sf(0), law.pmf(0), law.cdf(2) - law.cdf(0), law.pmf(3) / law.sf(1)]
+    found = model.log_likelihood(frame, lower_bound_col="lower", entry_col="entry")
+    assert found == pytest.approx(np.log(factors).sum())
+    with pytest.raises(phfit.ModelError, match="not whole"):
+        phfit.DiscreteSemiMarkov(
+            {1: 1}, {(1, 2): (1, stats.rv_discrete(values=([1, 2.5], [0.5, 0.5])))}
+        )
