@@ -12,7 +12,7 @@ import phfit
 from benchmarks.common import SHARED, censor, censored_sample, header, row, verdict
 from benchmarks.features import TWO_STATES
 
-REPLICATES = 600
+REPLICATES, TESTS = 600, 1000
 INTERIOR = phfit.CanonicalCoxian([3.0, 0.5], [[0.25, 0.1], [0.25, 0.4]])
 ONE_STATE = phfit.SemiMarkov(
     {"S": 1},
@@ -75,15 +75,19 @@ def _p_value(truth: Any, late: bool, seed: int) -> float:
 
 
 def test_of_fit() -> None:
-    print("Rejections of a true model, in percent: 400 samples of 300 rows, 39 refits each.\n")
+    print(
+        f"Rejections of a true model, in percent: {TESTS:,} samples of 300 rows, 39 refits each.\n"
+    )
     header("truth", "at 5%", "at 10%")
-    for name, truth, late in (
+    studies = (
         ("interior, censored", INTERIOR, False),
         ("interior, censored, delayed entry", INTERIOR, True),
         ("boundary (the VHF fit), censored", _vhf_truth(), False),
-    ):
+    )
+    for study, (name, truth, late) in enumerate(studies):
+        seeds = range(study * TESTS, (study + 1) * TESTS)
         p = np.array(
-            joblib.Parallel(-1)(joblib.delayed(_p_value)(truth, late, seed) for seed in range(400))
+            joblib.Parallel(-1)(joblib.delayed(_p_value)(truth, late, seed) for seed in seeds)
         )
         row(name, *(f"{100 * np.mean(p <= level):.1f}" for level in (0.05, 0.1)))
     if SHARED.is_dir():

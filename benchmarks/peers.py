@@ -1,6 +1,7 @@
 """phfit beside whichever peers are installed: R's mapfit, matrixdist and msm, and phasedist.
 
 Each runs with its default settings, and times itself after its library is loaded and warmed up.
+msm is the exception: its analytic gradient overflows on this model, so it takes numerical ones.
 Every log-likelihood is recomputed here from the fitted matrices with scipy.linalg.expm.
 """
 
@@ -44,7 +45,8 @@ R_CALLS = {
         long <- data.frame(id = rep(1:n, each = 2), time = c(rbind(0, d$time)),
                            state = c(rbind(1, ifelse(d$cause == 0, 99, m + d$cause))))
         r <- msm(state ~ time, subject = id, data = long, qmatrix = q, deathexact = m + 1:k,
-                 censor = 99, censor.states = 1:m, control = list(fnscale = n, maxit = 1000))
+                 censor = 99, censor.states = 1:m, use.deriv = FALSE, hessian = FALSE,
+                 control = list(fnscale = n))
         q <- unclass(qmatrix.msm(r, ci = "none"))
         c(1, rep(0, m - 1), t(q[1:m, 1:m]), t(q[1:m, m + 1:k])) }""",
 }
@@ -92,8 +94,10 @@ def peer_fit(peer: str, frame: pd.DataFrame, m: int, seed: int = 1) -> tuple[flo
         script.write_text(f"library({peer})\n{R_CALLS[peer]}{R_DRIVER}" if is_r else PHASEDIST)
         command = ["Rscript" if is_r else sys.executable, script, data, str(m), output, str(seed)]
         try:
-            if subprocess.run(command, capture_output=True, timeout=TIME_LIMITS[peer]).returncode:
-                return "failed"
+            subprocess.run(command, capture_output=True, timeout=TIME_LIMITS[peer], check=True)
+        except subprocess.CalledProcessError as failure:
+            print(f"{peer} failed:\n{failure.stderr.decode(errors='replace')}", file=sys.stderr)
+            return "failed"
         except subprocess.TimeoutExpired:
             return f"over {TIME_LIMITS[peer]} s"
         seconds, initial, rates, exits = np.split(np.loadtxt(output), np.cumsum([1, m, m * m]))
@@ -165,9 +169,7 @@ def run() -> None:
             for seed in range(5)
             if not isinstance(result := peer_fit("msm", frame, 3, seed), str)
         ]
-        label = f"msm (median time and best value of {len(runs)} of 5 starts)"
-        results[label] = (
-            (float(np.median([r[0] for r in runs])), max(r[1] for r in runs)) if runs else "failed"
-        )
+        label = f"msm (least time and best value of the {len(runs)} of 5 starts that ended)"
+        results[label] = (min(r[0] for r in runs), max(r[1] for r in runs)) if runs else "failed"
     contest("mgus2, 3 phases", frame, 3, results, 10)
     aalen_johansen()
