@@ -75,10 +75,10 @@ def _shortfalls(seed: int, m: int) -> np.ndarray:
 
 
 def against_a_long_search() -> None:
-    print("Both default fits on 20 simulated sets, against 150 starts at each order.\n")
+    print("Both default fits on 40 simulated sets, against 150 starts at each order.\n")
     header("phases", "fits within the allowance", "largest shortfall")
-    for m in range(2, 7):
+    for m in (2, 3, 4, 5, 6, 8, 10):
         gaps = np.concatenate(
-            joblib.Parallel(-1)(joblib.delayed(_shortfalls)(seed, m) for seed in range(100, 120))
+            joblib.Parallel(-1)(joblib.delayed(_shortfalls)(seed, m) for seed in range(500, 540))
         )
         row(m, f"{np.sum(gaps <= allowance(m))} of {len(gaps)}", f"{gaps.max():.3f}")

@@ -33,10 +33,14 @@ def _orders(final: int) -> list[int]:
 
 
 def _default_starts(order: int, n_causes: int) -> int:
-    """One phase has one optimum. Several causes bring more; past 6 phases each start costs much."""
-    if order == 1 or order > 6:
-        return 1 if order == 1 else 8
-    return 8 if order == 2 else 16 if n_causes == 1 else 24 if order == 3 else 40
+    """One phase has one optimum. Several causes bring more; at high orders a start costs much."""
+    if order == 1:
+        return 1
+    if order == 2 or order > 12:
+        return 8
+    if n_causes == 1:
+        return 16
+    return 40 if 4 <= order <= 6 else 24
 
 
 class PhaseTypeFitter(ParametricFitter):
