@@ -15,8 +15,12 @@ test: .venv/.test
 benchmark: .venv/.test
 	$(BIN)/python -m benchmarks
 
+# `jupyter execute` would stamp every cell with the time, and so change every file.
 notebooks: .venv/.test
-	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+	for path in notebooks/*.ipynb; do $(BIN)/python -c "import nbclient, nbformat; \
+	    notebook = nbformat.read('$$path', as_version=4); \
+	    nbclient.NotebookClient(notebook, record_timing=False).execute(); \
+	    nbformat.write(notebook, '$$path')" || exit 1; done
 
 figure: .venv/.run
 	$(BIN)/python -c "import phfit; \
