@@ -40,7 +40,7 @@ def _default_starts(order: int, n_causes: int) -> int:
         return 8
     if n_causes == 1:
         return 16
-    return 40 if 4 <= order <= 6 else 24
+    return 24 if order == 3 else 40
 
 
 class PhaseTypeFitter(ParametricFitter):
