@@ -15,7 +15,7 @@ from phfit.data.columns import listed
 from phfit.families.sojourns import SOJOURNS
 from phfit.models.base import checked_law
 from phfit.models.phase_type import state_names
-from phfit.numerics.chains import reachability
+from phfit.numerics.chains import reachability, stuck_states
 
 
 class Values(NamedTuple):
@@ -92,7 +92,7 @@ class Structure:
         joined = np.zeros((size, size))
         joined[self.source, self.target] = 1
         reach, names = reachability(joined), self.states + self.causes
-        if (stuck := np.flatnonzero(~reach[:count, count:].any(axis=1))).size:
+        if (stuck := stuck_states(*np.hsplit(joined[:count], [count]))).size:
             return f"No cause can be reached from {listed(names[i] for i in stuck)}."
         starts = [i for i, p in enumerate(self.initial) if p is None or p > 0]
         if (unreached := np.flatnonzero(~reach[starts].any(axis=0))).size:

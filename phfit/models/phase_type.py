@@ -18,7 +18,13 @@ from phfit.data.columns import listed
 from phfit.models.base import Curve, Model, checked_array, checked_law
 from phfit.models.semi_markov import SemiMarkov
 from phfit.numerics import representations
-from phfit.numerics.chains import draw_rows, occupation, reachability, topological_order
+from phfit.numerics.chains import (
+    draw_rows,
+    occupation,
+    reachability,
+    stuck_states,
+    topological_order,
+)
 from phfit.numerics.kinds import DENSITY, INCIDENCE, TAIL
 from phfit.numerics.markov import MarkovFlow
 
@@ -106,7 +112,7 @@ class PhaseType(Model):
                 f"{wrong[0]} sums to {sums[wrong[0]]:g}."
             )
         moves, exits = np.hsplit(np.maximum(flows, 0), [m])
-        if (stuck := np.flatnonzero(reachability(moves) @ exits.sum(axis=1) == 0)).size:
+        if (stuck := stuck_states(moves, exits)).size:
             raise ModelError(f"No cause can be reached from the phases in rows {listed(stuck)}.")
         labels = _labels(causes, exits.shape[1])
         self._freeze(

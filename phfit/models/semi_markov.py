@@ -19,7 +19,7 @@ from phfit.data.columns import listed
 from phfit.models import renewal
 from phfit.models.base import Curve, Model, as_times, checked_law
 from phfit.models.laws import Law, checked_sojourn, raw_moment, scaled
-from phfit.numerics.chains import draw_rows, occupation, reachability
+from phfit.numerics.chains import draw_rows, occupation, reachability, stuck_states
 from phfit.numerics.kinds import DENSITY, INCIDENCE, TAIL
 
 Edge = tuple[Label, Label]
@@ -226,8 +226,7 @@ class SemiMarkov(Model):
     def _visits(self) -> Array:
         """The expected number of visits to each node, from each node."""
         moves, exits = np.hsplit(self._jumps, [len(self._nodes)])
-        stuck = np.flatnonzero(reachability(moves) @ exits.sum(axis=1) == 0)
-        if len(stuck):
+        if (stuck := stuck_states(moves, exits)).size:
             raise ModelError(
                 f"No absorbing state can be reached from {listed(self._shown[i] for i in stuck)}, "
                 "so there is no time to absorption. At finite times, occupancy, exit_density, "

@@ -19,6 +19,11 @@ def reachability(edges: Array) -> Array:
         reach = further
 
 
+def stuck_states(moves: Array, exits: Array) -> Array:
+    """The states from which no sequence of ``moves`` leads to one of the ``exits``."""
+    return np.flatnonzero(reachability(moves) @ exits.sum(axis=1) == 0)
+
+
 def topological_order(edges: Array) -> Array | None:
     """The states in an order in which every edge points forward, or None if there is a cycle."""
     reach = reachability(edges)
