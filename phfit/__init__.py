@@ -12,7 +12,6 @@ from phfit._version import __version__
 
 if TYPE_CHECKING:
     from phfit import datasets
-    from phfit.data.reading import read_table
     from phfit.estimators.aalen_johansen import AalenJohansenFitter
     from phfit.estimators.canonical import CanonicalFitter
     from phfit.estimators.coxian import CoxianFitter
@@ -20,6 +19,7 @@ if TYPE_CHECKING:
     from phfit.estimators.selection import OrderSelection, likelihood_ratio_test, select_order
     from phfit.estimators.semi_markov import SemiMarkovFitter
     from phfit.inference.bootstrap import BootstrapInterval, BootstrapTest
+    from phfit.io.reading import read_table
     from phfit.maintenance.inspection import PeriodicInspection
     from phfit.maintenance.interval import BestInterval, best_inspection_interval
     from phfit.maintenance.restarts import RestartProcess
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from phfit.report.result import Report
 
 _HOMES = {
-    "data.reading": ["read_table"],
+    "io.reading": ["read_table"],
     "estimators.aalen_johansen": ["AalenJohansenFitter"],
     "estimators.canonical": ["CanonicalFitter"],
     "estimators.coxian": ["CoxianFitter"],

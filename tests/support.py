@@ -48,7 +48,7 @@ def reference_kernel(name):
 
 
 @contextlib.contextmanager
-def doubts_allowed():
+def warnings_allowed():
     with warnings.catch_warnings():
         for category in (phfit.ConvergenceWarning, phfit.DataWarning):
             warnings.simplefilter("ignore", category)

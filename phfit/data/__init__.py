@@ -1,1 +1,1 @@
-"""Reading files, and validating a table into observations. Internal."""
+"""Validating a table into observations and likelihood terms. Internal."""

@@ -11,8 +11,9 @@ import pandas as pd
 
 from phfit._errors import DataError
 from phfit._limits import MAX_CAUSES
+from phfit._text import folded, listed, plain
 from phfit._types import Array, Label
-from phfit.data.columns import MISSING_MARKS, folded, listed, refuse_rows
+from phfit.io.columns import MISSING_MARKS, refuse_rows
 
 NO_EVENT, UNKNOWN = -1, -2
 _MISSING = -3
@@ -35,12 +36,6 @@ class Coding:
     causes: tuple[Label, ...]
     censoring_labels: tuple[Label, ...]
     notes: tuple[str, ...]
-
-
-def plain(label: Any) -> Label:
-    """A label as a built-in value, with whole floats as integers."""
-    label = label.item() if isinstance(label, np.generic) else label
-    return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
 def label_key(label: Label) -> Any:
@@ -127,7 +122,7 @@ def _may_be_no_cause(label: Label) -> bool:
     return key in _LOOKS_LIKE_NO_CAUSE or bool(difflib.get_close_matches(key, words, cutoff=0.85))
 
 
-def _doubts(series: pd.Series, causes: list[Label], censoring: list[Label]) -> list[str]:
+def _label_warnings(series: pd.Series, causes: list[Label], censoring: list[Label]) -> list[str]:
     notes = []
     if len({_loose_key(label) for label in causes}) < len(causes):
         notes.append(
@@ -210,7 +205,7 @@ def code_causes(
         "Label those rows and name the label with censored= or unknown_cause=, or name a column "
         "that tells failures from censored units with status_col=.",
     )
-    notes = [] if known is not None else _doubts(series, causes, censoring)
+    notes = [] if known is not None else _label_warnings(series, causes, censoring)
     for given in (*_as_list(censored if status is None else None), *_as_list(unknown_cause)):
         near = difflib.get_close_matches(
             str(given), [x for x in causes if isinstance(x, str)], 1, 0.85

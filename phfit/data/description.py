@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from phfit._text import amount, counted, listed
 from phfit._types import Label
-from phfit.data.columns import amount, counted, listed
 from phfit.data.observations import Observations
 
 

@@ -9,18 +9,10 @@ import numpy as np
 import pandas as pd
 
 from phfit._errors import DataError
+from phfit._text import counted, listed
 from phfit._types import Array, Label
 from phfit.data.causes import NO_EVENT, UNKNOWN, code_causes
-from phfit.data.columns import (
-    as_frame,
-    column,
-    counted,
-    is_duration,
-    listed,
-    non_negative,
-    numbers,
-    refuse_rows,
-)
+from phfit.io.columns import as_frame, column, is_duration, non_negative, numbers, refuse_rows
 
 
 @dataclass(frozen=True)

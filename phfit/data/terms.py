@@ -84,7 +84,7 @@ class Terms:
         ranks = (np.cumsum(weights) - weights / 2) / weights.sum()
         return np.exp(np.interp(levels, ranks, np.log(times)))
 
-    def log_spread(self) -> float:
+    def log_time_sd(self) -> float:
         """About the standard deviation of the failures' log times, kept within 0.01 and 1."""
         low, high = np.log(self.event_quantiles(np.array([0.16, 0.84])))
         return float(np.clip((high - low) / 2, 0.01, 1))
@@ -109,9 +109,9 @@ class Terms:
             row = None if self.row is None else self.row[span]
             yield Terms(time, lower, weight, kind, cause, self.n_causes, row)
 
-    def compressed(self, fineness: float = 1.0) -> "Terms":
+    def compressed(self, refinement: float = 1.0) -> "Terms":
         """A few weighted nodes on which any smooth log-likelihood is nearly the same."""
-        width = _PANEL / fineness
+        width = _PANEL / refinement
         parts, constant = [], self.constant
         for kind, cause, span in self.groups:
             time, lower, weight = self.time[span], self.lower[span], self.weight[span]

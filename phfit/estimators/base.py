@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from phfit._errors import ModelError
 from phfit._files import FilePath
-from phfit.data.columns import listed
+from phfit._text import listed
 
 
 class NotFitted(ModelError, AttributeError):

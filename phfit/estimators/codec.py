@@ -14,12 +14,11 @@ from phfit.data.covariates import Covariates, Encoding
 from phfit.data.description import Description
 from phfit.data.formulas import require_safe
 from phfit.data.observations import Layout, Observations
+from phfit.effects.mixture import RegressionFamily
 from phfit.estimators.aalen_johansen import FittedSteps
 from phfit.estimators.fitted import Fitted, Outcome
 from phfit.estimators.paths import FittedPaths
-from phfit.estimators.search import Control, Optimum
 from phfit.families.coxian import CoxianFamily
-from phfit.families.regression import RegressionFamily
 from phfit.families.semi_markov import SemiMarkovFamily
 from phfit.families.sojourns import SOJOURNS
 from phfit.families.structure import Structure
@@ -29,6 +28,7 @@ from phfit.models.phase_type import CanonicalCoxian
 from phfit.models.semi_markov import SemiMarkov
 from phfit.models.steps import Steps
 from phfit.numerics.aalen_johansen import Estimate
+from phfit.optimize.search import Control, Optimum
 
 # The tags and the records' field names are the file format: changing one needs a migration.
 _RECORDS: dict[str, Any] = {

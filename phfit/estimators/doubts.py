@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from phfit.data.columns import counted, listed
+from phfit._text import counted, listed
 from phfit.data.terms import event_bounds
+from phfit.effects.mixture import RegressionFamily
 from phfit.estimators.fitted import Fitted
-from phfit.estimators.regression import separation_notes
 from phfit.families.coxian import CoxianFamily
-from phfit.families.regression import RegressionFamily
+from phfit.families.parameters import UNDETERMINED
 from phfit.families.semi_markov import SemiMarkovFamily
-from phfit.inference.information import UNDETERMINED
 from phfit.numerics.kinds import TAIL
+from phfit.optimize.regression_search import separation_notes
 
 SPIKE = "reached the bound on shapes"
 

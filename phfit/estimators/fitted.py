@@ -15,13 +15,13 @@ from phfit.data.covariates import Covariates
 from phfit.data.description import Description
 from phfit.data.observations import Layout, Observations
 from phfit.data.terms import Terms, event_bounds, likelihood_terms
-from phfit.estimators.search import Control, Optimum, refit
 from phfit.inference import bands, information
 from phfit.inference.bootstrap import FailedRefit
 from phfit.inference.reference import reference_steps
 from phfit.models.base import Model
 from phfit.models.regression import Regression, Request
 from phfit.models.steps import Steps
+from phfit.optimize.search import Control, Optimum, refit
 
 _SCORE_ROWS = 20_000
 _QUIET_TIMES = np.array([1 / 64, 1 / 16, 1 / 4, 1 / 2, 1])  # of the time to a first event
@@ -89,14 +89,14 @@ class Fitted:
 
     def smooth(self, theta: Array) -> Regression:
         """The model at a nearby theta, on the fit's own grid."""
-        return self.optimum.family.regression(theta, 2 * self.optimum.fineness)
+        return self.optimum.family.regression(theta, 2 * self.optimum.refinement)
 
     @cached_property
     def spread(self) -> tuple[Array, Array]:
         """A theta just inside the boundary, where all directions show, and a covariance factor."""
         family, data = self.optimum.family, self.rows()
         if self.covariates is None and data.entry is None:
-            terms = family.nodes(likelihood_terms(data), self.optimum.fineness)
+            terms = family.nodes(likelihood_terms(data), self.optimum.refinement)
             unit, weight = np.arange(len(terms)), terms.weight
         else:  # an entry's term belongs with its exit's
             data = data.thinned(_SCORE_ROWS)
@@ -108,7 +108,7 @@ class Fitted:
             logs, _ = model.baseline._term_logs(terms, model.term_offsets(data))
             return np.bincount(unit, np.sign(terms.signed_weight) * logs, len(weight))
 
-        theta = family.revived(self.optimum.theta, min(1e-4, 0.01 / weight.sum() ** 0.5))
+        theta = family.off_boundary(self.optimum.theta, min(1e-4, 0.01 / weight.sum() ** 0.5))
         scores = bands.jacobian(unit_logs, theta) * np.sqrt(weight)[:, None]
         return theta, information.score_covariance(np.vstack([scores, self._quiet_start(theta)]))
 
@@ -195,8 +195,8 @@ class Fitted:
 
 def parameter_table(optimum: Optimum, terms: Terms) -> pd.DataFrame:
     """The parameters at an optimum, with their errors."""
-    family, theta, fineness = optimum.family, optimum.theta, optimum.fineness
-    objective = family.objective(family.nodes(terms, fineness), fineness)
+    family, theta, refinement = optimum.family, optimum.theta, optimum.refinement
+    objective = family.objective(family.nodes(terms, refinement), refinement)
     return information.parameter_table(
         family.parameters, objective, theta, family.directions(theta)
     )

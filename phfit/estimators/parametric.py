@@ -18,9 +18,9 @@ from phfit.data.terms import Terms, likelihood_terms, zero_time_note
 from phfit.estimators.doubts import doubts
 from phfit.estimators.fitted import Fitted, Outcome
 from phfit.estimators.plots import Plots
-from phfit.estimators.regression import search_with_covariates
-from phfit.estimators.search import Candidates, Control, Optimum, finish
 from phfit.estimators.uncertainty import Uncertainty
+from phfit.optimize.regression_search import search_with_covariates
+from phfit.optimize.search import Candidates, Control, Optimum, finish
 
 
 def read_data(
@@ -97,7 +97,7 @@ class ParametricFitter(Uncertainty, Plots):
         found: Candidates, terms: Terms, control: Control, smaller: Optimum | None
     ) -> Optimum:
         if smaller is not None:
-            found.floors.append(found.family.adopt(smaller.family, smaller.theta))
+            found.nested.append(found.family.embed(smaller.family, smaller.theta))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # it ends as converged_ or not
             optimum = finish(found, terms, control)

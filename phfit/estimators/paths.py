@@ -9,18 +9,19 @@ import pandas as pd
 
 from phfit._errors import DataError, DataWarning, ModelError, warn
 from phfit._limits import MAX_FITTED_STATES
+from phfit._text import listed
 from phfit._types import Array, Label
 from phfit.data.causes import NO_EVENT, code_causes, label_key, sorted_labels
-from phfit.data.columns import column, listed, refuse_rows
 from phfit.data.description import Description
 from phfit.data.observations import Layout, Observations, counted_rows, observe
 from phfit.data.terms import Terms, likelihood_terms, zero_time_note
 from phfit.estimators.doubts import not_converged, spike_note
 from phfit.estimators.fitted import Outcome, parameter_table
-from phfit.estimators.search import Optimum
 from phfit.families.structure import Structure, edge_list, kinds_by_edge
+from phfit.io.columns import column, refuse_rows
 from phfit.models.discrete import DiscreteSemiMarkov
 from phfit.models.semi_markov import SemiMarkov
+from phfit.optimize.search import Optimum
 
 
 @dataclass

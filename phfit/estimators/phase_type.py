@@ -12,12 +12,12 @@ from phfit._parallel import progress_bar, run_all
 from phfit._types import Array, Label, Seed
 from phfit.data.observations import Observations
 from phfit.data.terms import Terms
-from phfit.estimators import em
-from phfit.estimators.coxian_starts import Coxian, Starts
 from phfit.estimators.parametric import ParametricFitter
-from phfit.estimators.search import SAME_OPTIMUM, Candidates, Control, Optimum, distinct, race
 from phfit.families.coxian import CoxianFamily
 from phfit.numerics.quasi_newton import Ascent
+from phfit.optimize import em
+from phfit.optimize.coxian_starts import Coxian, Starts
+from phfit.optimize.search import SAME_OPTIMUM, Candidates, Control, Optimum, distinct, multistart
 
 _PARENTS = 3
 _TRIAL_ITERATIONS = 50
@@ -95,7 +95,7 @@ class PhaseTypeFitter(ParametricFitter):
         largest = CoxianFamily.for_terms(causes, int(self.n_phases), terms)
         nodes = largest.nodes(terms, 1)
         parents: list[Coxian] = []
-        starts, floors = Starts(nodes), []
+        starts, nested = Starts(nodes), []
         orders = _orders(largest.order)
         with progress_bar(len(orders), "orders", control.progress) as bar:
             for order in orders:
@@ -103,14 +103,16 @@ class PhaseTypeFitter(ParametricFitter):
                 total = control.n_starts or _default_starts(order, len(causes))
                 points = starts.mixed(parents, order, total, control.generator(order))
                 warm_up = partial(_warm_up, self._em_step, family)
-                ascents = race(family, nodes, points, control._replace(progress=False), warm_up)
+                ascents = multistart(
+                    family, nodes, points, control._replace(progress=False), warm_up
+                )
                 best = [family.canonical(ascent.theta) for ascent in distinct(ascents, _PARENTS)]
                 # Some optima need two new phases at once, so the last order's best stays a parent.
                 parents = best + parents[:1]
                 if order < largest.order:
-                    floors = [largest.adopt(family, ascents[0].theta)]
+                    nested = [largest.embed(family, ascents[0].theta)]
                 bar.update()
-        return Candidates(largest, nodes, ascents, floors)
+        return Candidates(largest, nodes, ascents, nested)
 
     def _optimum(
         self, terms: Terms, causes: tuple[Label, ...], control: Control, smaller: Any
@@ -121,7 +123,7 @@ class PhaseTypeFitter(ParametricFitter):
         fresh = Starts(rows).fresh(family.order, control.generator(family.order))
         points = list(islice(fresh, control.n_starts or _default_starts(family.order, len(causes))))
         if smaller is not None:
-            points.append(family.adopt(smaller.family, smaller.theta))
+            points.append(family.embed(smaller.family, smaller.theta))
         run = partial(_plain_em, self._em_step, family, rows, control.tol)
         trial = partial(run, min(_TRIAL_ITERATIONS, control.max_iter), None)
         trials = run_all(
@@ -135,7 +137,10 @@ class PhaseTypeFitter(ParametricFitter):
         with progress_bar(None, "EM", control.progress) as bar:
             best = best if best.converged else run(control.max_iter, bar, best)
         at_best = max(1, sum(ascent.value >= best.value - SAME_OPTIMUM for ascent in trials))
-        history, theta = np.array(best.history or [best.value]), family.settled(best.theta, 1e-14)
+        history, theta = (
+            np.array(best.history or [best.value]),
+            family.to_boundary(best.theta, 1e-14),
+        )
         return Optimum(
             family, theta, best.value, best.converged, history, 1.0, len(points), at_best
         )

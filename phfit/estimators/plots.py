@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from phfit._errors import DataError, ModelError
+from phfit._text import listed
 from phfit._types import Array
-from phfit.data.columns import listed
 from phfit.data.covariates import as_rows
 from phfit.data.observations import Observations
 from phfit.estimators.results import Results

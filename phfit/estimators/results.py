@@ -13,7 +13,7 @@ from phfit._types import Array, Label
 from phfit.data.covariates import as_rows
 from phfit.estimators.base import Fitter
 from phfit.estimators.fitted import Fitted, Outcome
-from phfit.inference.information import AT_BOUND, TIED, UNDETERMINED
+from phfit.families.parameters import AT_BOUND, TIED, UNDETERMINED
 from phfit.models.base import Model, as_times
 from phfit.models.phase_type import PhaseType
 from phfit.models.regression import Request

@@ -14,7 +14,6 @@ from phfit._types import Array, Label, Seed
 from phfit.data.observations import Observations
 from phfit.estimators.coxian import CoxianFitter
 from phfit.estimators.parametric import ParametricFitter, read_data
-from phfit.estimators.search import Control, Optimum
 from phfit.inference.bootstrap import (
     BootstrapTest,
     FailedRefit,
@@ -23,6 +22,7 @@ from phfit.inference.bootstrap import (
     simulated_test,
 )
 from phfit.inference.simulation import Simulator
+from phfit.optimize.search import Control, Optimum
 
 _CV = "cv_log_likelihood"
 
@@ -90,7 +90,8 @@ def _held_out(
     # A probability of exactly 0 would let one held-out unit decide everything.
     nudge = 0.5 / training.weight.sum()
     return [
-        o.family.regression(o.family.revived(o.theta, nudge)).log_likelihood(test) for o in optima
+        o.family.regression(o.family.off_boundary(o.theta, nudge)).log_likelihood(test)
+        for o in optima
     ]
 
 

@@ -9,15 +9,15 @@ import numpy as np
 
 from phfit._errors import DataError, ModelError, warn
 from phfit._limits import MAX_DISCRETE_FIT, MAX_FITTED_STATES, whole_number
+from phfit._text import listed
 from phfit._types import Label, Seed
-from phfit.data.columns import listed
 from phfit.data.observations import Layout, Observations
 from phfit.data.terms import Terms
 from phfit.estimators.parametric import ParametricFitter
 from phfit.estimators.paths import fit_sojourns
-from phfit.estimators.search import Candidates, Control, Optimum
-from phfit.estimators.semi_markov_search import SemiMarkovSearch
 from phfit.families.structure import Structure, chain, edge_list, kinds_by_edge, structure_of
+from phfit.optimize.search import Candidates, Control, Optimum
+from phfit.optimize.semi_markov_search import SemiMarkovSearch
 
 _LAW_NAMES = {"weibull": "Weibull", "discrete_weibull": "discrete Weibull"}
 

@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from phfit._errors import ModelError
+from phfit._text import listed
 from phfit._types import Array, Label, Seed
-from phfit.data.columns import listed
 from phfit.data.covariates import as_rows
 from phfit.data.observations import Observations
 from phfit.estimators.results import Results

@@ -8,7 +8,7 @@ import numpy as np
 from phfit._types import Array, Label
 from phfit.data.observations import Observations
 from phfit.data.terms import Terms
-from phfit.inference.information import Parameter
+from phfit.families.parameters import Parameter
 from phfit.models.base import Curve, Model
 from phfit.models.likelihood import Pull, read_times, term_logs, total_of
 from phfit.models.regression import Regression
@@ -25,7 +25,7 @@ class Family:
 
     Bounds are built into the parameterisation, as squares and sines, so an optimum on the boundary
     is an ordinary stationary point. The price is that a parameter exactly there never moves, which
-    is what ``revived`` is for. ``fineness`` is 1 for a search, and grows to reduce grid errors.
+    is what ``off_boundary`` is for. ``refinement`` is 1 for a search, and grows to reduce grid errors.
     """
 
     causes: tuple[Label, ...]
@@ -40,11 +40,11 @@ class Family:
         """P(C = j), without building the model."""
         raise NotImplementedError
 
-    def curves(self, times: Array, fineness: float, with_incidence: bool = True) -> Curves:
+    def curves(self, times: Array, refinement: float, with_incidence: bool = True) -> Curves:
         """The curves at fixed positive times."""
         raise NotImplementedError
 
-    def nodes(self, terms: Terms, fineness: float) -> Terms:
+    def nodes(self, terms: Terms, refinement: float) -> Terms:
         """The terms, compressed as far as this family's likelihoods allow."""
         raise NotImplementedError
 
@@ -52,23 +52,23 @@ class Family:
         """A rough, diagonal inverse of the information."""
         raise NotImplementedError
 
-    def revived(self, theta: Array, amount: float) -> Array:
+    def off_boundary(self, theta: Array, amount: float) -> Array:
         """Nearly the same model, moved off the boundary by a share ``amount``."""
         raise NotImplementedError
 
-    def settled(self, theta: Array, margin: float) -> Array:
+    def to_boundary(self, theta: Array, margin: float) -> Array:
         """The model in its reported form, with what is within ``margin`` of the boundary on it."""
         raise NotImplementedError
 
     def directions(self, theta: Array) -> Array:
-        """Orthonormal columns along which a settled model changes but stays on its boundary."""
+        """Orthonormal columns along which a to_boundary model changes but stays on its boundary."""
         raise NotImplementedError
 
     def parameters(self, theta: Array) -> list[Parameter]:
         """What a summary shows."""
         raise NotImplementedError
 
-    def adopt(self, other: Any, theta: Array) -> Array:
+    def embed(self, other: Any, theta: Array) -> Array:
         """The theta of a model from a family of the same kind that this one contains."""
         raise NotImplementedError
 
@@ -76,9 +76,9 @@ class Family:
         """A penalty that is 0 within the range that data can inform, and its gradient."""
         raise NotImplementedError
 
-    def objective(self, terms: Terms, fineness: float) -> Objective:
+    def objective(self, terms: Terms, refinement: float) -> Objective:
         """The log-likelihood and its gradient. It owns memory, so threads must not share it."""
-        return _CurveLikelihood(self, terms, fineness)
+        return _CurveLikelihood(self, terms, refinement)
 
     def exact(self, theta: Array, terms: Terms) -> float:
         """The log-likelihood that is reported."""
@@ -88,9 +88,11 @@ class Family:
         """The family for the terms of other rows, which matters only with covariates."""
         return self
 
-    def regression(self, theta: Array, fineness: float | None = None) -> Regression:
+    def regression(self, theta: Array, refinement: float | None = None) -> Regression:
         """The model with its effects. On a fixed grid it is quick, and smooth in theta."""
-        baseline = self.model(theta) if fineness is None else _OnFixedGrid(self, theta, fineness)
+        baseline = (
+            self.model(theta) if refinement is None else _OnFixedGrid(self, theta, refinement)
+        )
         none = np.zeros((0, len(self.causes)))
         return Regression(baseline, none, none)
 
@@ -107,12 +109,12 @@ def tangents(roots: Array) -> Array:
 
 
 class _CurveLikelihood:
-    def __init__(self, family: Family, terms: Terms, fineness: float) -> None:
+    def __init__(self, family: Family, terms: Terms, refinement: float) -> None:
         self._family, self._terms = family, terms
         ends = np.concatenate([read_times(terms, slice(None), end) for end in (False, True)])
         times, index = np.unique(ends, return_inverse=True)
         self._index = index.reshape(2, -1)
-        self._curves = family.curves(times, fineness, bool((terms.kind == INTERVAL).any()))
+        self._curves = family.curves(times, refinement, bool((terms.kind == INTERVAL).any()))
 
     def __call__(self, theta: Array) -> tuple[float, Array]:
         with np.errstate(all="ignore"):
@@ -135,19 +137,19 @@ class _CurveLikelihood:
 class _OnFixedGrid(Model):
     _parts: tuple[Family, Array, float]
 
-    def __init__(self, family: Family, theta: Array, fineness: float) -> None:
-        self._freeze(causes=family.causes, _parts=(family, theta, fineness))
+    def __init__(self, family: Family, theta: Array, refinement: float) -> None:
+        self._freeze(causes=family.causes, _parts=(family, theta, refinement))
 
     def cause_probabilities(self) -> Array:
         family, theta, _ = self._parts
         return family.cause_probabilities(theta)
 
     def _log_curve(self, curve: int, times: Array) -> Curve:
-        family, theta, fineness = self._parts
+        family, theta, refinement = self._parts
         if not len(times):
             return Curve(np.empty((0, len(self.causes))))
         distinct, index = np.unique(np.maximum(times, 1e-100), return_inverse=True)
         with np.errstate(all="ignore"):
-            logs = family.curves(distinct, fineness, curve == INCIDENCE)(theta)[0][curve].T[index]
+            logs = family.curves(distinct, refinement, curve == INCIDENCE)(theta)[0][curve].T[index]
         logs[(times == 0) & (curve == INCIDENCE)] = -np.inf
         return Curve(logs)

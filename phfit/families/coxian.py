@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from phfit._types import Array, Label
 from phfit.data.terms import Terms
 from phfit.families.base import Curves, Family, beyond, tangents
-from phfit.inference.information import (
+from phfit.families.parameters import (
     AT_BOUND,
     AT_ONE,
     AT_ZERO,
@@ -60,14 +60,14 @@ class CoxianFamily(Family):
     def cause_probabilities(self, theta: Array) -> Array:
         return unpack(theta, self.order)[1].sum(axis=0)
 
-    def curves(self, times: Array, fineness: float, with_incidence: bool = True) -> Curves:
+    def curves(self, times: Array, refinement: float, with_incidence: bool = True) -> Curves:
         return partial(log_curves, m=self.order, times=times)
 
-    def nodes(self, terms: Terms, fineness: float) -> Terms:
+    def nodes(self, terms: Terms, refinement: float) -> Terms:
         # An Erlang law of m phases, the narrowest there is, has a spread of m ** -0.5 in log time.
-        return terms.compressed(fineness * max(1.0, np.sqrt(self.order / 10)))
+        return terms.compressed(refinement * max(1.0, np.sqrt(self.order / 10)))
 
-    def objective(self, terms: Terms, fineness: float = 1) -> CoxianLikelihood:
+    def objective(self, terms: Terms, refinement: float = 1) -> CoxianLikelihood:
         return CoxianLikelihood(
             self.order, terms.n_causes, terms.arrays, terms.constant, (self.low, self.high)
         )
@@ -85,14 +85,14 @@ class CoxianFamily(Family):
         diagonal = np.append(1 / np.maximum(reach, 0.05), np.full(len(roots), roots @ roots / 4))
         return np.diag(diagonal / terms.n_events)
 
-    def revived(self, theta: Array, amount: float) -> Array:
+    def off_boundary(self, theta: Array, amount: float) -> Array:
         rates, table = self.canonical(theta)
         shares = table.sum(axis=0) + 1e-3 * amount
         table = (1 - amount) * table + amount * shares / self.order
         spread = np.sqrt(amount) * np.linspace(0.5, -0.5, self.order) * (self.order > 1)
         return pack(rates * np.exp(spread), table / table.sum())
 
-    def settled(self, theta: Array, margin: float) -> Array:
+    def to_boundary(self, theta: Array, margin: float) -> Array:
         rates, table = self.canonical(theta)
         logs = np.log(rates)
         tie = np.cumsum(np.append(0, -np.diff(logs) > np.sqrt(margin)))
@@ -129,7 +129,7 @@ class CoxianFamily(Family):
             )
         return found
 
-    def adopt(self, other: "CoxianFamily", theta: Array) -> Array:
+    def embed(self, other: "CoxianFamily", theta: Array) -> Array:
         rates, table = other.canonical(theta)
         while len(rates) < self.order:
             rates, table = with_idle_phase(rates, table, rates[-1] / 2)

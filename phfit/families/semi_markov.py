@@ -9,14 +9,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from phfit._errors import ModelError
+from phfit._text import listed
 from phfit._types import Array, Label
-from phfit.data.columns import listed
 from phfit.data.terms import Terms
 from phfit.families.base import Curves, Family, beyond, tangents
-from phfit.families.renewal import RenewalCurves, absorption
-from phfit.families.sojourns import SOJOURNS
-from phfit.families.structure import Structure, Values
-from phfit.inference.information import (
+from phfit.families.parameters import (
     AT_BOUND,
     AT_ONE,
     AT_ZERO,
@@ -27,6 +24,9 @@ from phfit.inference.information import (
     UNDETERMINED,
     Parameter,
 )
+from phfit.families.renewal import RenewalCurves, absorption
+from phfit.families.sojourns import SOJOURNS
+from phfit.families.structure import Structure, Values
 from phfit.models.discrete import DiscreteSemiMarkov
 from phfit.models.semi_markov import SemiMarkov
 
@@ -41,7 +41,7 @@ class SemiMarkovFamily(Family):
 
     structure: Structure
     fixed: tuple[tuple[str, float], ...]
-    ceilings: tuple[float, ...]
+    max_sharpness: tuple[float, ...]
     shortest: float
     longest: float
 
@@ -109,7 +109,7 @@ class SemiMarkovFamily(Family):
     @cached_property
     def _sine_range(self) -> tuple[Array, Array]:
         free, _, _, angles = self._slots
-        high = np.log(self.ceilings)[free[angles] - len(self._known)]
+        high = np.log(self.max_sharpness)[free[angles] - len(self._known)]
         return (high + np.log(LEAST_SHARPNESS)) / 2, (high - np.log(LEAST_SHARPNESS)) / 2
 
     @property
@@ -169,8 +169,8 @@ class SemiMarkovFamily(Family):
             @ absorption(self.structure, values.probability)[1][: len(values.initial)]
         )
 
-    def curves(self, times: Array, fineness: float, with_incidence: bool = True) -> Curves:
-        size = int(min(_SEARCH_GRID * fineness, _FINEST_GRID))
+    def curves(self, times: Array, refinement: float, with_incidence: bool = True) -> Curves:
+        size = int(min(_SEARCH_GRID * refinement, _FINEST_GRID))
         engine = RenewalCurves(self.structure, times, self.longest, size, 2 + with_incidence)
 
         def evaluate(theta: Array) -> Any:
@@ -179,11 +179,11 @@ class SemiMarkovFamily(Family):
 
         return evaluate
 
-    def nodes(self, terms: Terms, fineness: float) -> Terms:
+    def nodes(self, terms: Terms, refinement: float) -> Terms:
         if self.structure.is_discrete:
             return terms.merged()
         # Nodes must lie closer than the narrowest law, or it would take them for tied times.
-        return terms.compressed(fineness * max(4, 1 / terms.log_spread()))
+        return terms.compressed(refinement * max(4, 1 / terms.log_time_sd()))
 
     def wall(self, theta: Array) -> tuple[float, Array]:
         excess, scales = np.zeros(len(theta)), self._slots[2]
@@ -206,14 +206,14 @@ class SemiMarkovFamily(Family):
         diagonal[angles] = 1 / usage[free[angles] - len(self._known)] / self._sine_range[1] ** 2
         return np.diag(diagonal / terms.n_events)
 
-    def revived(self, theta: Array, amount: float) -> Array:
+    def off_boundary(self, theta: Array, amount: float) -> Array:
         (_, roots, _, angles), together = self._slots, self._root_groups[0]
         theta, edge = self.theta_of(self.values(theta)), np.pi / 2 - np.sqrt(amount)
         theta[roots] = np.sqrt((1 - amount) * theta[roots] ** 2 + amount / together.sum(axis=1))
         theta[angles] = np.clip(theta[angles], -edge, edge)
         return theta
 
-    def settled(self, theta: Array, margin: float) -> Array:
+    def to_boundary(self, theta: Array, margin: float) -> Array:
         (_, roots, _, angles), theta = self._slots, self.theta_of(self.values(theta))
         theta[roots] *= theta[roots] ** 2 >= margin
         near = np.abs(theta[angles]) > np.pi / 2 - np.sqrt(margin)
@@ -253,7 +253,7 @@ class SemiMarkovFamily(Family):
             if shown[i]
         ]
 
-    def adopt(self, other: "SemiMarkovFamily", theta: Array) -> Array:
+    def embed(self, other: "SemiMarkovFamily", theta: Array) -> Array:
         return self.theta_of(transferred(other.structure, other.values(theta), self.structure))
 
     def spikes(self, theta: Array) -> list[str]:

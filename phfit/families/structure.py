@@ -9,9 +9,9 @@ import numpy as np
 
 from phfit._errors import ModelError
 from phfit._limits import MAX_FITTED_STATES
+from phfit._text import listed, plain
 from phfit._types import Array, Label
-from phfit.data.causes import label_key, plain
-from phfit.data.columns import listed
+from phfit.data.causes import label_key
 from phfit.families.sojourns import SOJOURNS
 from phfit.models.base import checked_law
 from phfit.models.phase_type import state_names

@@ -1,34 +1,18 @@
 """What the data say about parameters, where optima usually lie on the boundary."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
 from phfit._types import Array
+from phfit.families.parameters import EFFECT, FREE, POSITIVE, PROBABILITY, UNDETERMINED, Parameter
 from phfit.inference.bands import jacobian, normal_quantile
 from phfit.numerics.quasi_newton import Objective, curvature
 
-FREE, FIXED, UNDETERMINED = "", "fixed", "not determined"
-AT_ZERO, AT_ONE, TIED, AT_BOUND = (
-    f"boundary: {x}" for x in ("zero", "one", "tied", "at its bound")
-)
-POSITIVE, PROBABILITY, EFFECT = "positive", "probability", "effect"
-
 # A standard error above these says nothing: a factor of e**6 either way, or all of [0, 1].
 _VAGUE = {POSITIVE: 3.0, PROBABILITY: 0.5, EFFECT: 3.0}
-
-
-class Parameter(NamedTuple):
-    """A reported parameter. ``unit`` is the spread of an effect's covariate."""
-
-    name: str
-    value: float
-    scale: str
-    status: str = FREE
-    unit: float = 1.0
 
 
 def _interval(parameter: Parameter, error: float, z: float) -> tuple[float, float]:

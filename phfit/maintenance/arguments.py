@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from phfit._errors import ModelError
+from phfit._text import listed
 from phfit._types import Array
-from phfit.data.columns import listed
 from phfit.models.base import Model, checked_array, checked_law
 from phfit.numerics.chains import stationary_law
 

@@ -10,10 +10,11 @@ from scipy.special import logsumexp
 
 from phfit._errors import DataError, DataWarning, ModelError, warn
 from phfit._limits import whole_number
+from phfit._text import listed
 from phfit._types import Array, Label, Seed
-from phfit.data.columns import is_duration, listed, numbers
 from phfit.data.observations import Layout, Observations, observe
 from phfit.data.terms import Terms, likelihood_terms, zero_time_note
+from phfit.io.columns import is_duration, numbers
 from phfit.models.likelihood import Pull, read_times, share, term_logs, total_of
 from phfit.numerics.kinds import DENSITY, INCIDENCE, TAIL
 
@@ -129,7 +130,7 @@ class Model(Frozen):
         """The model with T given cause j multiplied by ``factors[j]``, and new P(C = j)."""
         raise NotImplementedError
 
-    def _doubt(self, missed: Any, times: Array, what: str) -> None:
+    def _warn_inexact(self, missed: Any, times: Array, what: str) -> None:
         if missed.any():
             warn(
                 f"The solver did not reach its tolerance for the {what} at t = "
@@ -143,7 +144,7 @@ class Model(Frozen):
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
                 allowed = 100 * values + 1e-3 / times[:, None] if density else 1.0
                 missed = np.abs(curve.drift) * values > self._tolerance * allowed
-            self._doubt(missed.any(axis=1), times, what)
+            self._warn_inexact(missed.any(axis=1), times, what)
         return values
 
     def _values(self, curve: int, t: ArrayLike, what: str) -> Array:
@@ -198,7 +199,7 @@ class Model(Frozen):
             if drift is not None:
                 shares = share(logs, logsumexp(logs, axis=1, keepdims=True))
                 error += np.nan_to_num(shares * np.abs(drift)).sum(axis=1)
-        self._doubt(error > 100 * self._tolerance, times, "hazard")
+        self._warn_inexact(error > 100 * self._tolerance, times, "hazard")
         return share(density.logs, survival)
 
     def cause_probabilities(self) -> Array:

@@ -12,9 +12,8 @@ from scipy.linalg import block_diag
 
 from phfit._errors import ModelError
 from phfit._limits import MAX_MODEL_STATES, MAX_PERMUTED_PHASES
+from phfit._text import listed, plain
 from phfit._types import Array, Label
-from phfit.data.causes import plain
-from phfit.data.columns import listed
 from phfit.models.base import Curve, Model, checked_array, checked_law
 from phfit.models.semi_markov import SemiMarkov
 from phfit.numerics import representations

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from phfit._errors import ModelError
 from phfit._limits import MAX_MODEL_STATES, whole_number
+from phfit._text import listed
 from phfit._types import Array, Label, Seed
 from phfit.data.causes import sorted_labels
-from phfit.data.columns import listed
 from phfit.models import renewal
 from phfit.models.base import Curve, Model, as_times, checked_law
 from phfit.models.laws import Law, checked_sojourn, raw_moment, scaled
@@ -370,7 +370,7 @@ class SemiMarkov(Model):
         )
         found = endless._solve(INCIDENCE, counted, times)
         if found.drift is not None:
-            self._doubt(
+            self._warn_inexact(
                 (
                     np.abs(found.drift) * np.minimum(np.exp(found.logs), 1) > 100 * self._tolerance
                 ).any(axis=1),

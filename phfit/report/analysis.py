@@ -31,7 +31,7 @@ Curves = Callable[[Request], Array]
 
 
 @dataclass(frozen=True)
-class Contender:
+class ComparedModel:
     """One row of the table. ``refit`` gives the curves fitted to other rows."""
 
     log_likelihood: float
@@ -85,7 +85,7 @@ class Analysis:
     covariates: Covariates | None
     layout: Layout
     fits: dict[str, Any] = field(default_factory=dict)
-    contenders: dict[str, Contender] = field(default_factory=dict)
+    compared: dict[str, ComparedModel] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
 
     @cached_property
@@ -124,7 +124,7 @@ class Analysis:
                 f"The baseline of independent Weibull hazards is left out: {reason}."
             )
             return
-        self.contenders[baseline.NAME] = Contender(
+        self.compared[baseline.NAME] = ComparedModel(
             hazards.log_likelihood(data),
             hazards.n_parameters,
             True,
@@ -141,7 +141,7 @@ class Analysis:
             if (n := title + f" ({k + 1})" * bool(k)) not in self.fits
         )
         self.fits[name] = fit
-        self.contenders[name] = Contender(
+        self.compared[name] = ComparedModel(
             fit.log_likelihood_,
             fit.n_parameters_,
             fit.converged_,
@@ -162,7 +162,7 @@ class Analysis:
                 "converged": each.converged,
             }
             | self.rows.distances(each.curves)
-            for name, each in self.contenders.items()
+            for name, each in self.compared.items()
         }
         table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="model"))
         return table if self.brier is None else table.join(self.brier)
@@ -188,7 +188,7 @@ class Analysis:
             )
             return None
         null = f"{AALEN_JOHANSEN}, no covariates"
-        totals = {name: np.zeros(len(data.causes)) for name in (*self.contenders, null)}
+        totals = {name: np.zeros(len(data.causes)) for name in (*self.compared, null)}
         for weight in fold_weights(data, FOLDS, np.random.default_rng(0)):
             training, test = data.reweighted(data.weight - weight), data.reweighted(weight)
             for name in totals if len(test) else ():
@@ -196,7 +196,7 @@ class Analysis:
                     if name == null:
                         predicted = reference_steps(training, bare=True).at(times)[None]
                     else:
-                        predicted = self.contenders[name].refit(training)(
+                        predicted = self.compared[name].refit(training)(
                             Request(INCIDENCE, times, test.designs)
                         )
                     totals[name] += weight.sum() * brier_scores(test, times, predicted, data).mean(

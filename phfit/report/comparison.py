@@ -7,7 +7,6 @@ from typing import Any
 from phfit._errors import DataError, DataWarning, ModelError, warn
 from phfit._limits import MAX_FITTED_PHASES, MAX_GROUPS, whole_number
 from phfit._types import Label
-from phfit.data.columns import column
 from phfit.data.observations import Layout, counted_rows, observe
 from phfit.estimators.aalen_johansen import AalenJohansenFitter
 from phfit.estimators.canonical import CanonicalFitter
@@ -16,6 +15,7 @@ from phfit.estimators.fitted import Fitted
 from phfit.estimators.parametric import ParametricFitter, read_data
 from phfit.estimators.semi_markov import SemiMarkovFitter
 from phfit.inference.reference import round_times
+from phfit.io.columns import column
 from phfit.report import groups
 from phfit.report.analysis import Analysis, Subset
 from phfit.report.result import Grouping, Report

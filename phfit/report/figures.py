@@ -56,7 +56,7 @@ def of_groups(
     place = list(pooled.fits).index(name := best_fit(pooled))
     pairs = [
         (
-            rows.line(label, list(analysis.contenders.values())[place].curves),
+            rows.line(label, list(analysis.compared.values())[place].curves),
             rows.steps.thinned(150),
         )
         for label, rows, analysis in groups
@@ -70,7 +70,7 @@ def of_groups(
 def of_analysis(analysis: Analysis, selection: Any) -> Iterator[Picture]:
     """The curves, bands, diagrams and diagnostics."""
     rows, steps = analysis.rows, analysis.rows.steps.thinned(250)
-    lines = [rows.line(name, each.curves) for name, each in analysis.contenders.items()]
+    lines = [rows.line(name, each.curves) for name, each in analysis.compared.items()]
     for j, cause in enumerate(steps.causes):
         draw = partial(curves.plot_models, lines=lines, steps=steps, j=j)
         yield Picture(

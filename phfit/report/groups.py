@@ -5,9 +5,10 @@ import pandas as pd
 
 from phfit._errors import DataError
 from phfit._limits import MAX_GROUPS
+from phfit._text import plain
 from phfit._types import Array, Label
-from phfit.data.causes import plain, sorted_labels
-from phfit.data.columns import refuse_rows
+from phfit.data.causes import sorted_labels
+from phfit.io.columns import refuse_rows
 
 
 def by_label(series: pd.Series) -> dict[Label, Array]:

@@ -11,9 +11,9 @@ import pandas as pd
 
 from phfit._errors import ModelError
 from phfit._files import FilePath, write_atomically
+from phfit._text import listed
 from phfit._types import Label
 from phfit._version import __version__
-from phfit.data.columns import listed
 from phfit.estimators.coxian import CoxianFitter
 from phfit.estimators.selection import OrderSelection, selection_of
 from phfit.report import checking, export, figures, findings
@@ -109,7 +109,7 @@ class Report:
             (f"{grouping.column} = {label}", name): subset.distances(each.curves)
             for grouping in self._groupings
             for label, (subset, _) in grouping.members.items()
-            for name, each in self._pooled.contenders.items()
+            for name, each in self._pooled.compared.items()
         }
         return pd.DataFrame(
             list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["group", "model"])

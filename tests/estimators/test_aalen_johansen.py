@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import phfit
-from tests.support import TWO_PHASES, censored_sample, doubts_allowed, shared
+from tests.support import TWO_PHASES, censored_sample, shared, warnings_allowed
 
 SETS = [
     "abortion",
@@ -72,7 +72,7 @@ def test_equals_lifelines_on_untied_data():
 @given(st.lists(st.tuples(st.integers(0, 4), st.integers(0, 3), st.integers(1, 4)), max_size=12))
 def test_small_tied_samples(rows):
     frame = pd.DataFrame([(1, 1, 1), *rows], columns=["time", "cause", "weight"])
-    with doubts_allowed():
+    with warnings_allowed():
         fit = phfit.AalenJohansenFitter().fit(frame, weights_col="weight")
         repeated = phfit.AalenJohansenFitter().fit(frame.loc[frame.index.repeat(frame["weight"])])
     table = fit.summary

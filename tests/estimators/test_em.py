@@ -17,10 +17,10 @@ from tests.support import (
     THREE_PHASES,
     TWO_PHASES,
     censored_sample,
-    doubts_allowed,
     mixed_sample,
     shared,
     textbook_log_likelihood,
+    warnings_allowed,
 )
 
 both = pytest.mark.parametrize("kind", [phfit.CoxianFitter, phfit.CanonicalFitter])
@@ -51,7 +51,7 @@ def test_vhf(kind, vhf):
 def test_the_best_known_optimum(kind, name):
     frame, known = shared(f"data/{name}.csv"), shared("reference/best_log_likelihoods.csv")
     for _, m, best in known[known["dataset"] == name].itertuples(index=False):
-        with doubts_allowed():
+        with warnings_allowed():
             fit = kind(m).fit(frame, weights_col="weight" if "weight" in frame else None)
         assert fit.converged_ and fit.log_likelihood_ >= best - (0.01 if m <= 4 else 0.1)
 
@@ -144,7 +144,7 @@ def test_many_distinct_intervals_are_compressed_without_loss():
         lower=np.floor(frame["time"] / gap) * gap, time=np.ceil(frame["time"] / gap) * gap
     )
     fit = phfit.CoxianFitter(2).fit(frame, lower_bound_col="lower")
-    with doubts_allowed():
+    with warnings_allowed():
         exact = phfit.CoxianFitter(2, accelerate=False, n_starts=1, tol=1e-5).fit(
             frame, lower_bound_col="lower"
         )

@@ -9,10 +9,10 @@ import phfit
 from tests.support import (
     MIXED_OPTIONS,
     TWO_PHASES,
-    doubts_allowed,
     mixed_sample,
     shared,
     textbook_log_likelihood,
+    warnings_allowed,
 )
 
 FITTERS = [
@@ -45,7 +45,7 @@ def test_hard_inputs_get_a_sound_fit(fitter, name):
     frame = pd.DataFrame(HARD[name])
     last = frame["time"].max()
     times = [last, 0, np.inf, last / 3, last / 3, 50 * last]
-    with doubts_allowed():
+    with warnings_allowed():
         fit = fitter.fit(frame, lower_bound_col="lower" if "lower" in frame else None)
         incidence, bands = fit.predict_cumulative_incidence(times), fit.confidence_bands(times)
         others = [
@@ -91,7 +91,7 @@ def test_all_kinds_of_row_together_recover_the_model(fitter):
 )
 def test_real_incomplete_data(name, options):
     frame = shared(f"data/{name}.csv")
-    with doubts_allowed():
+    with warnings_allowed():
         fit, weibull = (
             phfit.CoxianFitter(3).fit(frame, **options),
             phfit.SemiMarkovFitter(1).fit(frame, **options),

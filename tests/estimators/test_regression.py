@@ -10,9 +10,9 @@ from tests.support import (
     THREE_PHASES,
     TWO_PHASES,
     censored,
-    doubts_allowed,
     mixed_sample,
     textbook_log_likelihood,
+    warnings_allowed,
 )
 
 UNITS = pd.DataFrame({"age": [60, 80], "sex": ["F", "M"]}, index=["young", "old"])
@@ -175,7 +175,7 @@ def test_separation_is_named(mgus2):
 
 
 def test_hidden_states_take_covariates(mgus2):
-    with doubts_allowed():
+    with warnings_allowed():
         small, large = (
             phfit.SemiMarkovFitter(n, sojourn_by="state").fit(mgus2[::4], formula="age")
             for n in (1, 2)

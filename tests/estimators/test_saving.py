@@ -9,7 +9,7 @@ from scipy import stats
 
 import phfit
 from phfit.estimators.saving import checksum
-from tests.support import ROOT, doubts_allowed
+from tests.support import ROOT, warnings_allowed
 
 TIMES = [0, 10, 100, 300]
 UNIT = pd.DataFrame({"age": [70], "sex": ["M"], "dxyr": [1985]})
@@ -24,7 +24,7 @@ def fit_of(name):
     paths = phfit.SemiMarkov(
         {1: 1}, {(1, 2): (1, stats.gamma(2)), (2, "end"): (1, stats.expon())}
     ).sample_paths(40, 9, 0)
-    with doubts_allowed():
+    with warnings_allowed():
         return {
             "coxian": lambda: phfit.CoxianFitter(2).fit(vhf, resolution=8),
             "canonical": lambda: phfit.CanonicalFitter(2).fit(mgus2[::5], **FORMULAS),

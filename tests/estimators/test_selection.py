@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import phfit
-from tests.support import TWO_PHASES, censored_sample, doubts_allowed
+from tests.support import TWO_PHASES, censored_sample, warnings_allowed
 
 
 def test_vhf(vhf):
@@ -20,7 +20,7 @@ def test_vhf(vhf):
 
 
 def test_the_likelihood_never_falls_even_with_a_poor_search(mgus2):
-    with doubts_allowed():
+    with warnings_allowed():
         table = phfit.select_order(
             mgus2, 8, fitter=phfit.CoxianFitter(n_starts=1, max_iter=8)
         ).table

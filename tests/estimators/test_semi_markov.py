@@ -6,7 +6,7 @@ from scipy import stats
 
 import phfit
 from phfit import SemiMarkovFitter
-from tests.support import censored_sample, doubts_allowed, reference_kernel, shared
+from tests.support import censored_sample, reference_kernel, shared, warnings_allowed
 
 
 def test_one_state_on_vhf(vhf):
@@ -36,7 +36,7 @@ def test_one_law_is_scipys_fit(name, law):
 
 
 def test_a_model_never_scores_below_one_it_contains(vhf):
-    with doubts_allowed():
+    with warnings_allowed():
         fit = SemiMarkovFitter(2).fit(vhf)
         smaller = [
             SemiMarkovFitter(1),
@@ -60,7 +60,7 @@ def test_exponential_sojourns_by_state_are_the_coxian(vhf):
 def test_the_reference_kernels_are_recovered(name):
     truth, _ = reference_kernel(name)
     frame, times = censored_sample(truth, 5000), np.linspace(0, 8, 17)
-    with doubts_allowed():
+    with warnings_allowed():
         fit = SemiMarkovFitter(transitions=list(truth.transitions)).fit(frame)
     assert fit.log_likelihood_ >= truth.log_likelihood(frame)
     assert_allclose(

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from phfit.data.terms import likelihood_terms
+from phfit.effects.mixture import RegressionFamily, whitening
 from phfit.estimators.parametric import read_data
 from phfit.families.coxian import CoxianFamily
-from phfit.families.regression import RegressionFamily, whitening
 from phfit.families.semi_markov import SemiMarkovFamily
 from phfit.families.structure import chain, structure_of
 from tests.support import MIXED_OPTIONS, THREE_PHASES, mixed_sample

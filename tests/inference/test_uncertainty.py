@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import phfit
-from tests.support import TWO_PHASES, censored_sample, doubts_allowed, shared
+from tests.support import TWO_PHASES, censored_sample, shared, warnings_allowed
 
 TIMES = [100, 300, 600]
 
@@ -132,7 +132,7 @@ def test_failed_refits_are_counted_and_reported():
 
 def test_goodness_of_fit(vhf_fit):
     assert vhf_fit.goodness_of_fit(n_boot=39).p_value > 0.1
-    with doubts_allowed():
+    with warnings_allowed():
         assert (
             phfit.CoxianFitter(1).fit(shared("data/hoel.csv")).goodness_of_fit(n_boot=39).p_value
             == 1 / 40

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import phfit
 from phfit.report.baseline import NAME
-from tests.support import MIXED_OPTIONS, TWO_PHASES, censored_sample, doubts_allowed, mixed_sample
+from tests.support import MIXED_OPTIONS, TWO_PHASES, censored_sample, mixed_sample, warnings_allowed
 
 QUICK = {"models": [phfit.CoxianFitter(2)], "max_phases": 2}
 PROBE = """<script>onload = () => document.title = JSON.stringify([
@@ -23,7 +23,7 @@ PROBE = """<script>onload = () => document.title = JSON.stringify([
 
 @pytest.fixture(scope="module")
 def report():
-    with doubts_allowed():
+    with warnings_allowed():
         return phfit.compare(phfit.datasets.load_vhf())
 
 
@@ -173,7 +173,7 @@ def test_groups_and_the_test_of_fit_concern_the_best_model():
 
 
 def test_a_group_of_one_unit(vhf):
-    with doubts_allowed():
+    with warnings_allowed():
         report = phfit.compare(
             vhf.assign(site=["B", *"A" * 368]), [phfit.CoxianFitter(1)], by="site", max_phases=1
         )

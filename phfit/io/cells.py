@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from phfit._errors import DataError, DataWarning, warn
-from phfit.data.causes import plain
-from phfit.data.columns import MISSING_MARKS, folded, listed
+from phfit._text import folded, listed, plain
+from phfit.io.columns import MISSING_MARKS
 
 _FEW_CODES = 20  # a column with no more whole numbers than this may be one of labels
 _GROUPING = " '\u2019"

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from phfit._text import listed
 from phfit._types import Array
-from phfit.data.columns import listed
 from phfit.data.covariates import Covariates
 from phfit.data.observations import Observations
 from phfit.data.terms import Terms, likelihood_terms
-from phfit.estimators.search import SAME_OPTIMUM, Candidates, Control, distinct, race, ranked
-from phfit.families.regression import RegressionFamily, whitening
+from phfit.effects.mixture import RegressionFamily, whitening
+from phfit.optimize.search import SAME_OPTIMUM, Candidates, Control, distinct, multistart, ranked
 
 _ROUNDS, _BASELINES = 2, 4
 _SEARCH_ROWS = 10_000  # larger data are searched on a sample, and finished on all rows
@@ -48,11 +48,11 @@ def search_with_covariates(
 
     def climbs(found: Candidates, effects: Array) -> list:
         baselines = (
-            family.baseline.adopt(found.family, a.theta)
+            family.baseline.embed(found.family, a.theta)
             for a in distinct(found.ascents, _BASELINES)
         )
-        starts = [family.revived(np.append(baseline, effects), 1e-2) for baseline in baselines]
-        return race(family.on(sample), sample_terms, starts, control)
+        starts = [family.off_boundary(np.append(baseline, effects), 1e-2) for baseline in baselines]
+        return multistart(family.on(sample), sample_terms, starts, control)
 
     ascents = climbs(plain, np.zeros(family.n_effects))
     for _ in range(_ROUNDS):
@@ -63,8 +63,10 @@ def search_with_covariates(
             break
     if sample is not data:  # the sample's order is not sure, so its best few meet again on all rows
         within = 3 * len(data) / len(sample)
-        starts = [family.revived(ascent.theta, 1e-4) for ascent in distinct(ascents, 2, within)]
-        ascents = race(family, terms, starts, control)
+        starts = [
+            family.off_boundary(ascent.theta, 1e-4) for ascent in distinct(ascents, 2, within)
+        ]
+        ascents = multistart(family, terms, starts, control)
     floor = np.append(plain.ascents[0].theta, np.zeros(family.n_effects))
     return Candidates(family, terms, ascents, [floor])
 

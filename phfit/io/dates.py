@@ -6,7 +6,7 @@ import re
 import pandas as pd
 
 from phfit._errors import DataError
-from phfit.data.columns import refuse_rows, seconds_in
+from phfit.io.columns import refuse_rows, seconds_in
 
 _NUMERIC = re.compile(r"(\d{1,2})([/.-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d)(.*)")
 _UNAMBIGUOUS = re.compile(

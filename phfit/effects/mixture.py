@@ -15,7 +15,7 @@ from phfit.data.covariates import Covariates
 from phfit.data.observations import Observations
 from phfit.data.terms import Terms
 from phfit.families.base import Curves, Family, beyond
-from phfit.inference.information import EFFECT, FREE, UNDETERMINED, Parameter
+from phfit.families.parameters import EFFECT, FREE, UNDETERMINED, Parameter
 from phfit.models.base import Model
 from phfit.models.likelihood import Pull, read_times, term_logs, total_of
 from phfit.models.regression import Regression
@@ -91,15 +91,15 @@ class RegressionFamily(Family):
     def model(self, theta: Array) -> Model:
         return self.baseline.model(self.split(theta)[0])
 
-    def regression(self, theta: Array, fineness: float | None = None) -> Regression:
-        plain = self.baseline.regression(self.split(theta)[0], fineness)
+    def regression(self, theta: Array, refinement: float | None = None) -> Regression:
+        plain = self.baseline.regression(self.split(theta)[0], refinement)
         return Regression(plain.baseline, *self.effects(theta))
 
-    def nodes(self, terms: Terms, fineness: float) -> Terms:
+    def nodes(self, terms: Terms, refinement: float) -> Terms:
         return terms
 
-    def objective(self, terms: Terms, fineness: float) -> Objective:
-        return _RegressionLikelihood(self, terms, fineness)
+    def objective(self, terms: Terms, refinement: float) -> Objective:
+        return _RegressionLikelihood(self, terms, refinement)
 
     def exact(self, theta: Array, terms: Terms) -> float:
         assert self.data is not None
@@ -117,7 +117,7 @@ class RegressionFamily(Family):
     def metric(self, theta: Array, terms: Terms) -> Array:
         (rows, columns), (cause_rows, _) = self._shapes
         shares = terms.cause_shares().clip(0.02)
-        time = terms.log_spread() ** 2 / (shares if columns > 1 else np.ones(1))
+        time = terms.log_time_sd() ** 2 / (shares if columns > 1 else np.ones(1))
         effects = np.append(
             np.tile(time, rows), np.tile(1 / shares[1:] + 1 / shares[0], cause_rows)
         )
@@ -125,13 +125,13 @@ class RegressionFamily(Family):
             self.baseline.metric(self.split(theta)[0], terms), np.diag(effects / terms.n_events)
         )
 
-    def revived(self, theta: Array, amount: float) -> Array:
+    def off_boundary(self, theta: Array, amount: float) -> Array:
         own, effects = self.split(theta)
-        return np.append(self.baseline.revived(own, amount), effects)
+        return np.append(self.baseline.off_boundary(own, amount), effects)
 
-    def settled(self, theta: Array, margin: float) -> Array:
+    def to_boundary(self, theta: Array, margin: float) -> Array:
         own, effects = self.split(theta)
-        return np.append(self.baseline.settled(own, margin), effects)
+        return np.append(self.baseline.to_boundary(own, margin), effects)
 
     def directions(self, theta: Array) -> Array:
         return block_diag(self.baseline.directions(self.split(theta)[0]), np.eye(self.n_effects))
@@ -165,19 +165,19 @@ class RegressionFamily(Family):
         ]
         return found + self.baseline.parameters(self.split(theta)[0])
 
-    def adopt(self, other: "RegressionFamily", theta: Array) -> Array:
+    def embed(self, other: "RegressionFamily", theta: Array) -> Array:
         own, effects = other.split(theta)
-        return np.append(self.baseline.adopt(other.baseline, own), effects)
+        return np.append(self.baseline.embed(other.baseline, own), effects)
 
 
 class _RegressionLikelihood:
-    def __init__(self, family: RegressionFamily, terms: Terms, fineness: float) -> None:
+    def __init__(self, family: RegressionFamily, terms: Terms, refinement: float) -> None:
         assert family.data is not None
-        self._family, self._terms, self._fineness = family, terms, fineness
+        self._family, self._terms, self._refinement = family, terms, refinement
         self._designs = [
             np.ascontiguousarray(design[terms.row].T) for design in family.data.designs
         ]
-        self._spacing = _SPACING * min(1, 2 * terms.log_spread()) / fineness
+        self._spacing = _SPACING * min(1, 2 * terms.log_time_sd()) / refinement
         self._origin = np.log(terms.span()[1])
         ends = [read_times(terms, slice(None), at_lower) for at_lower in (False, True)]
         self._places = [(np.log(times) - self._origin) / self._spacing for times in ends]
@@ -187,12 +187,12 @@ class _RegressionLikelihood:
         """The first node and the curves of a table that holds all the stretched times."""
         low = (self._places[1] - moved.max(axis=0)).min() - interpolation.MARGIN
         high = (self._places[0] - moved.min(axis=0)).max() + interpolation.MARGIN + 1
-        if not high - low < min(_LONGEST_TABLE * self._fineness, 400 / self._spacing):
+        if not high - low < min(_LONGEST_TABLE * self._refinement, 400 / self._spacing):
             return 0, None
         key = (int(low // _PAGE) * _PAGE, (int(high // _PAGE) + 1) * _PAGE)
         if key not in self._tables:
             times = np.exp(self._origin + self._spacing * np.arange(*key))
-            self._tables = {key: self._family.baseline.curves(times, self._fineness)}
+            self._tables = {key: self._family.baseline.curves(times, self._refinement)}
         return key[0], self._tables[key]
 
     @np.errstate(all="ignore")

@@ -41,7 +41,7 @@ class Control(NamedTuple):
         return np.random.default_rng([self.seed, *key])
 
 
-class Heat(NamedTuple):
+class Screening(NamedTuple):
     """A short first run for all starts, after which only the best few go on."""
 
     iterations: int
@@ -50,12 +50,12 @@ class Heat(NamedTuple):
 
 @dataclass(frozen=True)
 class Candidates:
-    """Climbs on the nodes, best first. ``floors`` are contained models that the fit must match."""
+    """Climbs on the nodes, best first. ``nested`` are contained models that the fit must match."""
 
     family: Family
     nodes: Terms
     ascents: list[Ascent]
-    floors: list[Array] = field(default_factory=list)
+    nested: list[Array] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Optimum:
     log_likelihood: float
     converged: bool
     history: Array
-    fineness: float = 1.0
+    refinement: float = 1.0
     n_starts: int = 1
     n_at_best: int = 1
 
@@ -102,13 +102,13 @@ def ranked(ascents: Sequence[Ascent]) -> list[Ascent]:
     return sorted(ascents, key=lambda ascent: -ascent.value)
 
 
-def race(
+def multistart(
     family: Family,
     nodes: Terms,
     starts: Sequence[Array],
     control: Control,
     warm_up: WarmUp | None = None,
-    heat: Heat | None = None,
+    screening: Screening | None = None,
 ) -> list[Ascent]:
     """Climb from every start, far enough to rank them."""
     tol = max(control.tol, _RANKING_TOLERANCE * _scale(nodes))
@@ -118,11 +118,11 @@ def race(
         return ranked(run_all(task, ascents, control.n_jobs, "starts", control.progress))
 
     ascents = [Ascent(start, -math.inf) for start in starts]
-    if heat is None:
+    if screening is None:
         return run(ascents, control.max_iter, warm_up)
-    ascents = run(ascents, heat.iterations, warm_up)
+    ascents = run(ascents, screening.iterations, warm_up)
     return ranked(
-        run(ascents[: heat.survivors], control.max_iter, None) + ascents[heat.survivors :]
+        run(ascents[: screening.survivors], control.max_iter, None) + ascents[screening.survivors :]
     )
 
 
@@ -147,7 +147,7 @@ def _polished(
         best.history = [value + shift for value in ascent.history]
     spent, amount = len(best.history), 1e-5
     while spent < control.max_iter:
-        theta = family.revived(best.theta, amount) if amount else best.theta
+        theta = family.off_boundary(best.theta, amount) if amount else best.theta
         metric = newton_metric(objective, theta, family.metric(theta, nodes))
         # On a long curved ridge the quasi-Newton metric goes stale, so it is renewed now and then.
         budget = min(control.max_iter - spent, 100 + 5 * len(theta))
@@ -162,54 +162,58 @@ def _polished(
     return best
 
 
-def _settled(family: Family, objective: Objective, theta: Array) -> Array:
+def _on_boundary(family: Family, objective: Objective, theta: Array) -> Array:
     """Put on the boundary whatever can go there at no cost."""
     least = objective(theta)[0]
     least -= 1e-7 + 1e-13 * abs(least)
-    forms = (family.settled(theta, margin) for margin in (1e-4, 1e-6, 1e-8, 1e-11))
-    return next((form for form in forms if objective(form)[0] >= least), family.settled(theta, 0))
+    forms = (family.to_boundary(theta, margin) for margin in (1e-4, 1e-6, 1e-8, 1e-11))
+    return next(
+        (form for form in forms if objective(form)[0] >= least), family.to_boundary(theta, 0)
+    )
 
 
 def finish(found: Candidates, terms: Terms, control: Control, report: bool = True) -> Optimum:
     """The best optimum, with the log-likelihood of the exact terms unless no ``report`` is due."""
-    family, nodes, fineness, scale = found.family, found.nodes, 1.0, _scale(terms)
+    family, nodes, refinement, scale = found.family, found.nodes, 1.0, _scale(terms)
     finalists = distinct(found.ascents, 1 if family.has_grid else _FINALISTS, within=0.3 * scale)
     for remaining in reversed(range(_REFINEMENTS)):
-        objective = family.objective(nodes, fineness)
+        objective = family.objective(nodes, refinement)
         polish = partial(_polished, family, objective, nodes, control)
         finalists = ranked([polish(ascent) for ascent in finalists])
-        for floor in found.floors:
+        for floor in found.nested:
             if (value := objective(floor)[0]) > finalists[0].value:
                 finalists.insert(0, polish(Ascent(floor, value)))
-        theta = _settled(family, objective, finalists[0].theta)
-        next_fineness = fineness * (4 if family.has_grid else 2)
+        theta = _on_boundary(family, objective, finalists[0].theta)
+        next_refinement = refinement * (4 if family.has_grid else 2)
         if family.has_grid or not report:
-            finer = family.nodes(terms, next_fineness)
-            value = family.objective(finer, next_fineness)(theta)[0]
+            finer = family.nodes(terms, next_refinement)
+            value = family.objective(finer, next_refinement)(theta)[0]
         else:
             finer, value = None, family.exact(theta, terms)
         error = abs(value - finalists[0].value)
         # An error in the value moves the optimum only to second order.
         if error <= SAME_OPTIMUM * scale or not remaining:
             break
-        finalists, fineness = distinct(finalists, _FINALISTS, within=3 * error), next_fineness
-        nodes = finer or family.nodes(terms, fineness)
+        finalists, refinement = distinct(finalists, _FINALISTS, within=3 * error), next_refinement
+        nodes = finer or family.nodes(terms, refinement)
     best, top = finalists[0], found.ascents[0].value
     if report and family.has_grid:
         value = family.exact(theta, terms)
     converged = best.converged and abs(value - best.value) <= 0.05 * scale
     history = np.array(best.history or [best.value]) + (value - best.value)
     at_best = sum(ascent.value >= top - SAME_OPTIMUM * scale for ascent in found.ascents)
-    return Optimum(family, theta, value, converged, history, fineness, len(found.ascents), at_best)
+    return Optimum(
+        family, theta, value, converged, history, refinement, len(found.ascents), at_best
+    )
 
 
 def refit(optimum: Optimum, family: Family, terms: Terms, control: Control) -> Ascent:
     """A fit of other terms, started from just inside an optimum."""
-    nodes = family.nodes(terms, optimum.fineness)
-    objective, tol = family.objective(nodes, optimum.fineness), max(control.tol, 1e-4)
+    nodes = family.nodes(terms, optimum.refinement)
+    objective, tol = family.objective(nodes, optimum.refinement), max(control.tol, 1e-4)
     ascent = Ascent(optimum.theta, -math.inf)
     for amount in (2e-2, 1e-4):  # the second pass frees rates that ended out of order
-        theta = family.revived(ascent.theta, amount)
+        theta = family.off_boundary(ascent.theta, amount)
         again = climb(objective, theta, family.metric(theta, nodes), control.max_iter, tol)
         ascent = max(ascent, again, key=lambda found: found.value)
     return ascent

@@ -10,15 +10,15 @@ import numpy as np
 from phfit._types import Array
 from phfit.data.terms import Terms
 from phfit.estimators.coxian import CoxianFitter
-from phfit.estimators.search import Candidates, Control, Heat, finish, race
 from phfit.families.semi_markov import SemiMarkovFamily, transferred
 from phfit.families.sojourns import SOJOURNS
 from phfit.families.structure import Structure, Values, chain, structure_of
+from phfit.optimize.search import Candidates, Control, Screening, finish, multistart
 
 # A hidden sojourn narrower than this, about 12% of its length, is a spike. A cause that has one law
 # to itself is held in place by all its events, so only ties can make that law degenerate.
-_HIDDEN_CEILING, _OBSERVED_CEILING = 10.0, 500.0
-_HEAT_ITERATIONS = 15
+_MAX_HIDDEN_SHAPE, _MAX_OBSERVED_SHAPE = 10.0, 500.0
+_SCREENING_ITERATIONS = 15
 
 
 class SemiMarkovSearch:
@@ -54,7 +54,7 @@ class SemiMarkovSearch:
         generator = self._control.generator(len(structure.states), len(structure.edges))
         states, laws = len(structure.states), len(structure.kinds)
         shares = np.append(np.ones(states), nodes.cause_shares())[structure.target]
-        sharp = min(1 / nodes.log_spread(), 10)
+        sharp = min(1 / nodes.log_time_sd(), 10)
         late = np.append(-1, states + np.arange(len(structure.causes) * (states == 1)))
         for attempt in count():
             if attempt < len(late):
@@ -91,22 +91,22 @@ class SemiMarkovSearch:
         ):
             smaller.append(_coxian(structure))
         contained = [self._fitted_on(other, structure) for other in smaller]
-        ceilings = np.full(
+        max_sharpness = np.full(
             len(structure.kinds),
-            self._max_shape or (_HIDDEN_CEILING if hidden else _OBSERVED_CEILING),
+            self._max_shape or (_MAX_HIDDEN_SHAPE if hidden else _MAX_OBSERVED_SHAPE),
         )
         for values in contained:
-            ceilings = np.maximum(ceilings, np.exp(values.log_sharpness))
-        family = replace(family, ceilings=tuple(ceilings.tolist()))
+            max_sharpness = np.maximum(max_sharpness, np.exp(values.log_sharpness))
+        family = replace(family, max_sharpness=tuple(max_sharpness.tolist()))
         nodes = self._nodes = self._nodes or family.nodes(self._terms, 1)
-        floors: list[Array] = [family.theta_of(values) for values in contained]
+        nested: list[Array] = [family.theta_of(values) for values in contained]
         total = self._control.n_starts or _default_starts(structure, hidden)
-        fresh = islice(self._fresh(structure, nodes), max(total - len(floors), 0))
-        starts = [family.revived(theta, 0.1) for theta in floors]
-        starts += [family.revived(family.theta_of(values), 0.02) for values in fresh]
-        heat = Heat(_HEAT_ITERATIONS, max(2, total // 4)) if hidden else None
-        ascents = race(family, nodes, starts, self._control, heat=heat)
-        return Candidates(family, nodes, ascents, floors)
+        fresh = islice(self._fresh(structure, nodes), max(total - len(nested), 0))
+        starts = [family.off_boundary(theta, 0.1) for theta in nested]
+        starts += [family.off_boundary(family.theta_of(values), 0.02) for values in fresh]
+        screening = Screening(_SCREENING_ITERATIONS, max(2, total // 4)) if hidden else None
+        ascents = multistart(family, nodes, starts, self._control, screening=screening)
+        return Candidates(family, nodes, ascents, nested)
 
 
 def _coxian(structure: Structure) -> Structure:

@@ -2,13 +2,14 @@
 
 import datetime
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from phfit._errors import DataError
+from phfit._text import counted, folded, listed
 from phfit._types import Array, Label
 
 MISSING_MARKS = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", ".", "?"}
@@ -42,23 +43,6 @@ def as_frame(table: Any) -> pd.DataFrame:
     )
 
 
-def listed(items: Iterable[Any], most: int = 8) -> str:
-    """Items for a message, the first few in full."""
-    values = [item.item() if isinstance(item, np.generic) else item for item in items]
-    shown = ", ".join(repr(value)[:60] for value in values[:most])
-    return shown + (f" and {len(values) - most:,} more" if len(values) > most else "")
-
-
-def amount(count: float) -> str:
-    """A count, which weights may make fractional."""
-    return f"{count:,.0f}" if count == round(count) else f"{count:,.6g}"
-
-
-def counted(count: float, noun: str) -> str:
-    """A count with its noun, in the plural if need be."""
-    return f"{amount(count)} {noun}{'s' * bool(count != 1)}"
-
-
 def refuse_rows(series: pd.Series, bad: Array, problem: str, remedy: str) -> None:
     """Raise for the marked rows, if there are any."""
     if not bad.any():
@@ -75,11 +59,6 @@ def refuse_rows(series: pd.Series, bad: Array, problem: str, remedy: str) -> Non
     raise DataError(
         f"Column {series.name!r} has {problem} in {count} ({noun} {rows}){example}. {remedy}"
     )
-
-
-def folded(text: object) -> str:
-    """Text without differences of spacing and letter case."""
-    return " ".join(str(text).split()).casefold()
 
 
 def column_name(frame: pd.DataFrame, name: Label, option: str) -> Label:

@@ -10,10 +10,11 @@ import pandas as pd
 
 from phfit._errors import DataError, DataWarning, warn
 from phfit._files import FilePath
-from phfit.data import dates, grids
-from phfit.data.cells import Column, tidy
-from phfit.data.columns import MISSING_MARKS, column, folded, listed
-from phfit.data.grids import Row
+from phfit._text import folded, listed
+from phfit.io import dates, grids
+from phfit.io.cells import Column, tidy
+from phfit.io.columns import MISSING_MARKS, column
+from phfit.io.grids import Row
 
 _USUAL_NAMES = {"time", "cause", "entry", "weight", "lower", "status", "id", "from_state"}
 _VALUE = re.compile(r"[+-]?[\d.,][\d.,:/' TZeE+-]*")

@@ -1,0 +1,1 @@
+"""Covariates on any family, as functions of a parameter vector. Internal."""

@@ -1,0 +1,1 @@
+"""From files and foreign tables to DataFrames and their columns. Internal."""

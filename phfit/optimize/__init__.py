@@ -1,0 +1,1 @@
+"""The search for an optimum: starts, EM and quasi-Newton steps. Internal."""
