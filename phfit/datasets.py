@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-__all__ = ["load_mgus2", "load_vhf"]
+__all__ = ["load_bearing_cage", "load_mgus2", "load_vhf"]
 
 
 def _load(name: str) -> pd.DataFrame:
@@ -35,3 +35,20 @@ def load_mgus2() -> pd.DataFrame:
         ``age``, ``sex``, ``dxyr``, ``hgb``, ``creat`` and ``mspike``.
     """
     return _load("mgus2.csv")
+
+
+def load_bearing_cage() -> pd.DataFrame:
+    """Field data on 1,703 aircraft engine bearing cages, with 6 fractures (Abernethy et al., 1983).
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``time`` in hours, ``cause`` (1 fracture, 0 still in service), and the ``count`` of units
+        that each row stands for. Fit it with ``weights_col="count"``.
+
+    Examples
+    --------
+    >>> load_bearing_cage().groupby("cause")["count"].sum().to_dict()
+    {0: 1697, 1: 6}
+    """
+    return _load("bearing_cage.csv")
