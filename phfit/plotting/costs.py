@@ -1,36 +1,66 @@
-"""Cost against the inspection interval."""
+"""A maintenance policy's cost against its interval or age."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from phfit.plotting.style import GREY, colour, legend, new_axes
+from phfit.plotting.layers import Layer, finish, layers_of
+from phfit.plotting.style import DEFAULT_OPTIONS, GREY, PlotOptions, new_axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-def plot_costs(curve: pd.Series, interval: float, cost: float, never: float, ax: Any) -> Any:
-    """The cost rate, its least value, and its limit if inspections never come."""
-    (ax,) = new_axes(ax)
+class CostWords(NamedTuple):
+    """The words that differ from one policy's plot to another's."""
+
+    setting: str
+    never: str
+    best: str
+    never_pays: str
+    always_pays: str
+
+
+INSPECTION = CostWords(
+    "inspection interval",
+    "never inspecting",
+    "every",
+    "No finite interval is best",
+    "The shorter the interval, the better",
+)
+
+
+def plot_costs(
+    curve: pd.Series,
+    best: float,
+    cost: float,
+    never: float,
+    ax: Axes | None,
+    words: CostWords = INSPECTION,
+    options: PlotOptions = DEFAULT_OPTIONS,
+) -> Axes:
+    """The cost rate, its least value, and its limit if nothing is ever done."""
+    ax, layer = new_axes(ax), Layer(options=options, name="policy", ylabel="cost per unit time")
+    earlier = [(*ax.get_xlim(), ax.get_ylim()[1])] if layers_of(ax) else []
     top = max(1.3 * never, 1.5 * cost) if never < 8 * cost else 4 * cost
-    shown = curve[(curve <= top) & ((curve - never).abs() > 0.01 * never)]
-    ax.plot(curve.index, curve, color=colour(0), lw=1.8)
-    limit = {"color": GREY, "ls": "--", "lw": 1.1}
-    entries: list[tuple[object, dict[str, Any]]] = []
+    top = top or float(curve.median()) or 1.0
+    shown = curve.index[(curve <= top) & ((curve - never).abs() > 0.01 * never)]
+    (style,) = layer.styles(ax, ["cost"])
+    (line,) = ax.plot(curve.index, curve, lw=1.8, color=style["color"], ls=style["ls"])
     if never <= top:
-        ax.axhline(never, **limit)
-        entries.append((f"never inspecting: {never:.4g}", limit))
-    if 0 < interval < np.inf:
-        best = {"color": colour(1), "marker": "o", "ls": ""}
-        ax.plot(interval, cost, **best)
-        entries.append((f"best: {cost:.4g}, every {interval:.4g}", best))
+        ax.axhline(never, color=style["color"], ls="--", lw=1.1)
+        layer.notes.append((words.never, {"color": GREY, "ls": "--", "lw": 1.1}))
+    if 0 < best < np.inf:
+        ax.plot(best, cost, "o", color=style["color"])
+        layer.add(line, f"best: {cost:.4g}, {words.best} {best:,.4g}")
     else:
-        ax.set_title(
-            "No finite interval is best" if interval else "The shorter the interval, the better"
-        )
-    legend(ax, entries)
-    ax.set(
-        xscale="log", xlabel="inspection interval", ylabel="cost per unit time", ylim=(0, top or 1)
-    )
-    if len(shown) > 1:
-        ax.set_xlim(shown.index[0] / 2, shown.index[-1] * 2)
+        layer.title = words.never_pays if best else words.always_pays
+        layer.add(line)
+    ends = (shown[0] / 2, shown[-1] * 2) if len(shown) > 1 else (curve.index[0], curve.index[-1])
+    lefts, rights, tops = zip((*ends, top), *earlier, strict=True)
+    ax.set(xscale="log", xlabel=words.setting, xlim=(min(lefts), max(rights)), ylim=(0, max(tops)))
+    finish(ax)
     return ax

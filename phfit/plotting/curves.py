@@ -1,13 +1,43 @@
 """Cumulative incidence curves."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from phfit._errors import DataWarning, warn
 from phfit._types import Array, Label
 from phfit.models.steps import Steps
-from phfit.plotting.style import GREY, colour, dashes, legend, literal, new_axes
+from phfit.plotting.layers import Layer, RiskRow, finish, layers_of
+from phfit.plotting.style import (
+    DEFAULT_OPTIONS,
+    GREY,
+    Colour,
+    PlotOptions,
+    Style,
+    dashes,
+    new_axes,
+    new_panels,
+    start_at_zero,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
+
+__all__ = [
+    "Line",
+    "PlotOptions",
+    "plot_by_cause",
+    "plot_fit",
+    "plot_groups",
+    "plot_models",
+    "plot_steps",
+]
+
+_MARK_POSITIONS = 2000  # closer censoring marks than this would fall on the same pixel
 
 
 class Line(NamedTuple):
@@ -19,120 +49,152 @@ class Line(NamedTuple):
     band: tuple[Array, Array] | None = None
 
 
-def _draw_steps(ax: Any, steps: Steps, j: int, band: bool, **style: Any) -> None:
-    if not steps.exact and steps.lower is None:  # nothing is known between the points
-        ax.plot(steps.times, steps.incidence[:, j], "o", ms=3, mfc="none", color=style["color"])
-        return
-    times = np.append(steps.since, steps.times)
-    ax.plot(times, np.append(0, steps.incidence[:, j]), drawstyle="steps-post", lw=1.1, **style)
+def _only_points(steps: Steps) -> bool:
+    """Whether nothing is known between the steps' times."""
+    return not steps.exact and steps.lower is None
+
+
+def _draw_steps(ax: Axes, steps: Steps, j: int, style: Style, *, band: bool = False) -> Line2D:
+    color = style["color"]
+    if _only_points(steps):
+        return ax.plot(steps.times, steps.incidence[:, j], "o", ms=3, mfc="none", color=color)[0]
+    times, values = np.append(steps.since, steps.times), np.append(0, steps.incidence[:, j])
     if band and steps.lower is not None and steps.upper is not None:
-        limits = (np.append(0, limit[:, j]) for limit in (steps.lower, steps.upper))
-        ax.fill_between(times, *limits, step="post", color=style["color"], alpha=0.13, lw=0)
+        lower, upper = (np.append(0, limit[:, j]) for limit in (steps.lower, steps.upper))
+        ax.fill_between(times, lower, upper, step="post", color=color, alpha=0.13, lw=0)
+    return ax.plot(times, values, drawstyle="steps-post", lw=1.1, color=color, ls=style["ls"])[0]
 
 
-def _steps_entry(steps: Steps, band: bool = False) -> tuple[str, dict[str, Any]]:
-    if not steps.exact and steps.lower is None:
+def _steps_note(steps: Steps, *, band: bool = False) -> tuple[str, Style]:
+    if _only_points(steps):
         return steps.name, {"color": GREY, "ls": "", "marker": "o", "ms": 3, "mfc": "none"}
-    return steps.name + ", 95% band" * band, {"color": GREY, "ls": "--", "lw": 1.1}
+    text = f"{steps.name}, 95% band" if band else steps.name
+    return text, {"color": GREY, "ls": "--", "lw": 1.1}
 
 
-def _draw_line(ax: Any, line: Line, j: int, **style: Any) -> None:
-    ax.plot(line.times, line.values[:, j], lw=1.8, **{"ls": "-"} | style)
+def _draw_line(ax: Axes, line: Line, j: int, style: Style) -> Line2D:
     if line.band is not None:
-        ax.fill_between(
-            line.times,
-            *(limit[:, j] for limit in line.band),
-            color=style["color"],
-            alpha=0.18,
-            lw=0,
-        )
+        lower, upper = (limit[:, j] for limit in line.band)
+        ax.fill_between(line.times, lower, upper, color=style["color"], alpha=0.18, lw=0)
+    return ax.plot(line.times, line.values[:, j], lw=1.8, color=style["color"], ls=style["ls"])[0]
 
 
-def _label(ax: Any, since: float) -> None:
+def _layer(title: str, since: float, options: PlotOptions = DEFAULT_OPTIONS) -> Layer:
+    given = f", given survival to {since:g}" if since else ""
+    return Layer(title, options, name=title, ylabel="cumulative incidence" + given)
+
+
+def _finish(ax: Axes) -> Axes:
     ax.set_xlabel("time")
-    ax.set_ylabel("cumulative incidence" + f", given survival to {since:g}" * bool(since))
-    ax.set_xlim(left=0)
-    ax.set_ylim(bottom=0)
+    start_at_zero(ax)
+    finish(ax)
+    return ax
 
 
-def plot_steps(steps: Steps, ax: Any) -> Any:
+def _risk_rows(steps: Steps, color: Colour) -> list[RiskRow]:
+    if steps.at_risk is None or steps.risk_times is None:
+        return []
+    return [RiskRow(steps.risk_times, steps.at_risk, color)]
+
+
+def _add_data_marks(ax: Axes, layer: Layer, steps: Steps, styles: Sequence[Style]) -> None:
+    """The numbers at risk and the censoring marks, where the options ask for them."""
+    if layer.options.at_risk:
+        colours = {style["color"] for style in styles}
+        layer.risk_rows = _risk_rows(steps, colours.pop() if len(colours) == 1 else GREY)
+        if not layer.risk_rows:
+            warn("at_risk is not shown: it needs exact failure times.", DataWarning)
+    if not layer.options.show_censored:
+        return
+    if steps.censored is None:
+        warn("show_censored is not shown: the censoring times are not known.", DataWarning)
+    elif len(steps.censored):
+        positions = np.round(_MARK_POSITIONS * steps.censored / (steps.censored.max() or 1))
+        times = steps.censored[np.unique(positions, return_index=True)[1]]
+        for values, style in zip(steps.at(times).T, styles, strict=True):
+            ax.plot(times, values, "|", ms=6, mew=0.8, color=style["color"])
+        layer.notes.append(("censored", {"color": GREY, "ls": "", "marker": "|", "ms": 6}))
+
+
+def plot_steps(steps: Steps, ax: Axes | None, options: PlotOptions = DEFAULT_OPTIONS) -> Axes:
     """All causes' steps, with their bands."""
-    (ax,) = new_axes(ax)
-    for j in range(len(steps.causes)):
-        _draw_steps(ax, steps, j, True, color=colour(j))
-    legend(ax, [(cause, {"color": colour(j)}) for j, cause in enumerate(steps.causes)])
-    ax.set_title(steps.name)
-    _label(ax, steps.since)
-    return ax
+    ax, layer = new_axes(ax), _layer(steps.name, steps.since, options)
+    styles = layer.styles(ax, steps.causes)
+    for j, (cause, style) in enumerate(zip(steps.causes, styles, strict=True)):
+        layer.add(_draw_steps(ax, steps, j, style, band=True), _series_name(cause, steps, options))
+    _add_data_marks(ax, layer, steps, styles)
+    return _finish(ax)
 
 
-def plot_fit(line: Line, steps: Steps, ax: Any) -> Any:
+def _series_name(cause: Label, steps: Steps, options: PlotOptions) -> Label:
+    """A label alone names the curve of a fit with one cause."""
+    return None if options.label is not None and len(steps.causes) == 1 else cause
+
+
+def plot_fit(
+    line: Line, steps: Steps, ax: Axes | None, options: PlotOptions = DEFAULT_OPTIONS
+) -> Axes:
     """One fit over the steps, a colour to each cause."""
-    (ax,) = new_axes(ax)
-    for j in range(len(steps.causes)):
-        _draw_steps(ax, steps, j, False, color=colour(j), ls="--")
-        _draw_line(ax, line, j, color=colour(j))
-    causes = [(cause, {"color": colour(j), "lw": 1.8}) for j, cause in enumerate(steps.causes)]
-    legend(ax, [*causes, _steps_entry(steps)])
-    ax.set_title(literal(line.label))
-    _label(ax, steps.since)
-    return ax
+    ax, layer = new_axes(ax), _layer(line.label, steps.since, options)
+    styles = layer.styles(ax, steps.causes)
+    for j, (cause, style) in enumerate(zip(steps.causes, styles, strict=True)):
+        _draw_steps(ax, steps, j, style | {"ls": "--"})
+        layer.add(_draw_line(ax, line, j, style), _series_name(cause, steps, options))
+    layer.notes.append(_steps_note(steps))
+    _add_data_marks(ax, layer, steps, styles)
+    return _finish(ax)
 
 
-def plot_by_cause(lines: Sequence[Line], causes: Sequence[Label], axes: Any) -> Any:
+def _draw_lines(ax: Axes, layer: Layer, lines: Sequence[Line], j: int) -> None:
+    """Curves of one cause, each with its own colour and dashes."""
+    styles = layer.styles(ax, [line.label for line in lines])
+    for k, (line, style) in enumerate(zip(lines, styles, strict=True)):
+        layer.add(_draw_line(ax, line, j, style | {"ls": dashes(k)}), line.label)
+
+
+def _cause_layer(cause: Label, since: float, options: PlotOptions = DEFAULT_OPTIONS) -> Layer:
+    layer = _layer(f"cause: {cause}", since, options)
+    layer.name = "fit"
+    return layer
+
+
+def plot_by_cause(
+    lines: Sequence[Line],
+    causes: Sequence[Label],
+    axes: Sequence[Axes] | Array | None,
+    options: PlotOptions = DEFAULT_OPTIONS,
+) -> Array:
     """Several curves, in a panel for each cause."""
-    axes = new_axes(axes, len(causes), (4.8, 3.8))
-    for j, ax in enumerate(axes):
-        for k, line in enumerate(lines):
-            _draw_line(ax, line, j, color=colour(k), ls=dashes(k))
-        ax.set_title(f"cause: {literal(causes[j])}")
-        _label(ax, float(lines[0].times[0]))
-    legend(
-        axes[0],
-        [(line.label, {"color": colour(k), "ls": dashes(k)}) for k, line in enumerate(lines)],
-    )
-    return axes
+    panels = new_panels(axes, len(causes), (4.8, 3.8))
+    for j, ax in enumerate(panels):
+        _draw_lines(ax, _cause_layer(causes[j], float(lines[0].times[0]), options), lines, j)
+        _finish(ax)
+        if j and len(layers_of(ax)) == 1:  # the first panel's legend serves all
+            ax.get_legend().remove()
+    return panels
 
 
-def _numbers_at_risk(ax: Any, rows: Sequence[tuple[Steps, str]], marks: Array) -> None:
-    """Write the numbers under the axis, a line in its own colour for each set of steps."""
-    ax.set_xticks(marks)
-    place = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points", "fontsize": 8.5}
-    for k, (steps, shade) in enumerate(rows):
-        if steps.at_risk is None:
-            continue
-        drop = -42 - 12 * k
-        ax.annotate("at risk" * (k == 0), (0, 0), (-22, drop), ha="right", color=GREY, **place)
-        for time, count in zip(marks, steps.at_risk, strict=True):
-            ax.annotate(f"{count:,.0f}", (time, 0), (0, drop), ha="center", color=shade, **place)
-
-
-def plot_models(ax: Any, lines: Sequence[Line], steps: Steps, j: int) -> None:
+def plot_models(ax: Axes | None, lines: Sequence[Line], steps: Steps, j: int) -> None:
     """One cause: several models over the steps and their band, with the numbers at risk."""
-    (ax,) = new_axes(ax)
-    _draw_steps(ax, steps, j, True, color=GREY, ls="--")
-    styles = [{"color": colour(k), "ls": dashes(k)} for k in range(len(lines))]
-    for line, style in zip(lines, styles, strict=True):
-        _draw_line(ax, line._replace(band=None), j, **style)
-    entries = [(line.label, style) for line, style in zip(lines, styles, strict=True)]
-    legend(ax, [_steps_entry(steps, True), *entries])
-    ax.set_title(f"cause: {literal(steps.causes[j])}")
-    _label(ax, steps.since)
-    if steps.risk_times is not None:
-        _numbers_at_risk(ax, [(steps, GREY)], steps.risk_times)
+    ax, layer = new_axes(ax), _cause_layer(steps.causes[j], steps.since)
+    _draw_steps(ax, steps, j, {"color": GREY, "ls": "--"}, band=True)
+    _draw_lines(ax, layer, [line._replace(band=None) for line in lines], j)
+    layer.notes.append(_steps_note(steps, band=True))
+    layer.risk_rows = _risk_rows(steps, GREY)
+    _finish(ax)
 
 
-def plot_groups(ax: Any, groups: Sequence[tuple[Line, Steps]], cause: Label) -> None:
+def plot_groups(ax: Axes | None, groups: Sequence[tuple[Line, Steps]], cause: Label) -> None:
     """One cause: each group's fit over its own steps. A group may lack the cause."""
-    (ax,) = new_axes(ax)
-    for k, (line, steps) in enumerate(groups):
+    ax, layer = new_axes(ax), _cause_layer(cause, 0)
+    styles = layer.styles(ax, [line.label for line, _ in groups])
+    for (line, steps), style in zip(groups, styles, strict=True):
         if cause in steps.causes:
-            _draw_steps(ax, steps, steps.causes.index(cause), False, color=colour(k), ls="--")
-            _draw_line(ax, line, steps.causes.index(cause), color=colour(k))
-    entries = [(line.label, {"color": colour(k), "lw": 1.8}) for k, (line, _) in enumerate(groups)]
-    legend(ax, [*entries, _steps_entry(groups[0][1])])
-    ax.set_title(f"cause: {literal(cause)}")
-    _label(ax, 0)
-    marks = next((steps.risk_times for _, steps in groups if steps.risk_times is not None), None)
-    if marks is not None:
-        _numbers_at_risk(ax, [(steps, colour(k)) for k, (_, steps) in enumerate(groups)], marks)
+            _draw_steps(ax, steps, steps.causes.index(cause), style | {"ls": "--"})
+            drawn = _draw_line(ax, line, steps.causes.index(cause), style)
+        else:
+            (drawn,) = ax.plot([], [], lw=1.8, color=style["color"])
+        layer.add(drawn, line.label)
+        layer.risk_rows += _risk_rows(steps, style["color"])
+    layer.notes.append(_steps_note(groups[0][1]))
+    _finish(ax)

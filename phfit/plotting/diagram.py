@@ -59,7 +59,7 @@ def _clear_spot(
 def plot_diagram(model: Any, ax: Any) -> Any:
     """Draw a phase-type or semi-Markov model."""
     picture = _picture(model)
-    (ax,) = new_axes(ax, size=diagram_size(model))
+    ax = new_axes(ax, diagram_size(model))
     count, causes = len(picture.states), len(model.causes)
     places = [np.array([(i + 0.5) / count, 0.8]) for i in range(count)]
     places += [np.array([(j + 0.5) / causes, 0.14]) for j in range(causes)]
