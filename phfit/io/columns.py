@@ -3,7 +3,7 @@
 import datetime
 import difflib
 from collections.abc import Mapping
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from phfit._errors import DataError
 from phfit._text import counted, folded, listed
 from phfit._types import Array, Label
 
-MISSING_MARKS = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", ".", "?"}
+MISSING_MARKS = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", ".", "?", "*"}
 SECONDS = {
     "seconds": 1.0,
     "minutes": 60.0,
@@ -24,14 +24,28 @@ SECONDS = {
 }
 
 
-def as_frame(table: Any) -> pd.DataFrame:
+@runtime_checkable
+class _Convertible(Protocol):
+    """A polars or Arrow table."""
+
+    def to_pandas(self) -> pd.DataFrame: ...
+
+
+@runtime_checkable
+class _Polars(Protocol):
+    def to_dict(self, *, as_series: bool) -> dict[str, list[object]]: ...
+
+
+def as_frame(table: object) -> pd.DataFrame:
     """A pandas view or copy of a pandas, polars or Arrow table, or of a dict of columns."""
     if isinstance(table, pd.DataFrame):
         return table
-    if hasattr(table, "to_pandas"):
+    if isinstance(table, _Convertible):
         try:
             return table.to_pandas()
         except ImportError:  # polars without pyarrow
+            if not isinstance(table, _Polars):
+                raise
             table = table.to_dict(as_series=False)
     if isinstance(table, Mapping):
         try:
@@ -49,7 +63,8 @@ def refuse_rows(series: pd.Series, bad: Array, problem: str, remedy: str) -> Non
         return
     where = np.flatnonzero(bad)
     if series.index.is_unique:
-        names, noun = series.index[where[:5]], "line" if series.index.name == "line" else "index"
+        names = series.index[where[:5]]
+        noun = series.index.name if series.index.name in ("line", "record") else "index"
     else:
         names, noun = where[:5], "position"
     rows = listed(names) + (", ..." if len(where) > 5 else "")
@@ -89,16 +104,35 @@ def seconds_in(time_unit: str) -> float:
     return SECONDS[time_unit]
 
 
+def _spans(series: pd.Series) -> Array:
+    return np.array([isinstance(cell, datetime.timedelta | np.timedelta64) for cell in series])
+
+
+def _blanks(series: pd.Series, candidates: Array) -> Array:
+    """Which of the candidate rows are empty, or hold a mark for a missing value."""
+    blank = candidates & series.isna().to_numpy()
+    marked = candidates & ~blank
+    blank[marked] = [folded(cell) in MISSING_MARKS for cell in series[marked]]
+    return blank
+
+
 def is_duration(series: pd.Series) -> bool:
     """Whether the column holds time spans rather than numbers."""
     if series.dtype == object:
-        return isinstance(next(iter(series.dropna()), None), datetime.timedelta)
+        kind = pd.api.types.infer_dtype(series)
+        return bool(_spans(series).any()) if "mixed" in kind else kind.startswith("timedelta")
     return series.dtype.kind == "m"
 
 
 def numbers(series: pd.Series, time_unit: str = "days") -> Array:
     """A column as a new float array, with NaN where it is empty."""
     if is_duration(series):
+        if series.dtype == object:
+            others = ~_spans(series)
+            remedy = "A plain number has no unit: write every cell as a time span, or none."
+            problem = "numbers or text among time spans"
+            refuse_rows(series, others & ~_blanks(series, others), problem, remedy)
+            series = series.mask(others)
         spans = pd.to_timedelta(series.astype(object) if series.dtype != "m8[ns]" else series)
         return (spans / datetime.timedelta(seconds=seconds_in(time_unit))).to_numpy(
             float, copy=True
@@ -111,9 +145,8 @@ def numbers(series: pd.Series, time_unit: str = "days") -> Array:
     if series.dtype.kind in "iuf":
         return series.to_numpy(dtype=float, na_value=np.nan, copy=True)
     cells = series.astype(object)
-    values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    unread = np.isnan(values) & cells.notna().to_numpy()
-    unread[unread] = [folded(cell) not in MISSING_MARKS for cell in cells[unread]]
+    values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan, copy=True)
+    unread = np.isnan(values) & ~_blanks(cells, np.isnan(values))
     remedy = "Correct it or remove those rows. A date must first become the time since the start."
     refuse_rows(series, unread, "text that is not a number", remedy)
     return values

@@ -30,18 +30,12 @@ VARIANTS = {
     .replace("time", " TIME")
     .replace("cause", "Cause"),
     "quotes": "\n".join(", ".join(f'"{c}" ' for c in line.split(",")) for line in CLEAN.split()),
+    "spaces between": CLEAN.replace(",", " "),
+    "aligned by spaces": "Pump failures by mode\n"
+    + CLEAN.replace(",", "    ").replace("\n", " \n "),
+    "spaces and decimal commas": GERMAN.replace(";", " "),
     "empty columns": CLEAN.replace("\n", ",,\n"),
 }
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "table.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return phfit.read_table(path, **options)
-
-    return read
 
 
 @pytest.mark.parametrize("name", VARIANTS)
@@ -198,3 +192,72 @@ def test_a_short_year_may_come_first(read):
             start_col="from",
             end_col="to",
         )
+
+
+@pytest.mark.parametrize("quote", ['"', ""])
+@pytest.mark.parametrize(
+    ("delimiter", "inner"),
+    [(",", ";"), (",", "\t"), (",", "|"), (";", ","), ("|", ";"), (" ", ",")],
+)
+def test_a_sign_within_every_row_is_not_the_delimiter(read, delimiter, inner, quote):
+    rows = [
+        ["time", "cause", "note"],
+        *([str(t), "a", f"{quote}x{inner}y{quote}"] for t in range(30)),
+    ]
+    table = read("".join(delimiter.join(row) + "\n" for row in rows))
+    assert list(table) == ["time", "cause", "note"] and table["time"].tolist() == list(range(30))
+
+
+def test_a_table_as_r_writes_it(read):
+    table = read('"time" "cause"\n"1" 1.5 "seal leak"\n"2" 3 "wear"\n"3" 4 "wear"\n')
+    assert table["time"].tolist() == [1.5, 3, 4] and table["cause"][0] == "seal leak"
+
+
+def test_one_column_is_not_split_at_spaces(read):
+    assert read("time to failure\n5\n6\n7\n")["time to failure"].tolist() == [5, 6, 7]
+
+
+@pytest.mark.parametrize("label", ["INF", "-inf", "Infinity", "2E4", "007", "410.10", "NaN"])
+def test_labels_that_spell_numbers_stay_as_written(read, label):
+    assert read(f"time,cause\n1,{label}\n2,REL\n3,0\n4,GVH\n")["cause"].tolist() == [
+        label,
+        "REL",
+        0,
+        "GVH",
+    ]
+
+
+def test_infinity_is_a_number_only_among_numbers(read):
+    table = read("time,cause\n1.5,INF\nInf,INF\n")
+    assert table["time"].tolist() == [1.5, float("inf")] and table["cause"][0] == "INF"
+
+
+@pytest.mark.parametrize("first", [2**53, 2**63, 10**25])
+@pytest.mark.parametrize("last", ["7", "", "x7"])
+def test_long_whole_numbers_keep_their_digits(read, first, last):
+    table = read(f"id,time\n{first},1\n{first + 1},2\n{last},3\n")
+    assert table["id"].tolist()[:2] == [first, first + 1]
+
+
+def test_numbers_that_differ_only_in_padding_are_announced(read):
+    with pytest.warns(phfit.DataWarning, match="'007' and '7' were read as one"):
+        read("id,time\n007,1\n7,2\n")
+
+
+def test_serial_dates(read):
+    columns = {"start_col": "from", "end_col": "to"}
+    assert read("from,to\n43831,43862.5\n43831,43832\n", **columns)["time"].tolist() == [31.5, 1]
+    assert read("from,to\n43831,2020-01-11\n20200101,43833\n", **columns)["time"].tolist() == [
+        10,
+        2,
+    ]
+    with pytest.warns(phfit.DataWarning, match="12000 is 1932-11-07.*entry_col='from'"):
+        assert read("from,to\n12000,12010\n", **columns)["time"][0] == 10
+    old = read("birth date,died\n5000,30000\n", start_col="birth date", end_col="died")
+    assert old["time"][0] == 25000
+
+
+@pytest.mark.parametrize("rows", ["0,1\n1,2.5", "1990,1995\n2001,2003", "100,40000\n200,41000"])
+def test_ages_and_years_are_not_serial_dates(read, rows):
+    with pytest.raises(phfit.DataError, match="entry_col='start' and duration_col='stop'"):
+        read(f"start,stop\n{rows}\n", start_col="start", end_col="stop")
