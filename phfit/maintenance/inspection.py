@@ -1,54 +1,26 @@
 """A system whose failures stay hidden until a periodic inspection (Lindqvist 2023, section 4)."""
 
-from typing import Any, Self
+from itertools import islice
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from phfit._errors import ModelError
 from phfit._limits import whole_number
 from phfit._types import Array, Seed
-from phfit.maintenance.arguments import (
-    as_model,
-    by_cause,
-    law_matrix,
-    phase_laws,
-    positive,
-    unique_stationary_law,
-)
-from phfit.models.base import Frozen, checked_array
+from phfit.maintenance.arguments import ByCause, Fit, as_model, by_cause, positive
+from phfit.maintenance.policies import InspectedLives, InspectedPhases, LongRun, checked_policy
+from phfit.models.base import Frozen, Model, checked_array
 from phfit.models.phase_type import PhaseType
-from phfit.numerics.chains import draw_rows
-from phfit.numerics.markov import MarkovFlow
 
 
-def as_phase_type(model: Any) -> PhaseType:
-    """The model, which must be a phase-type one."""
-    if not isinstance(model := as_model(model), PhaseType):
-        raise ModelError("Periodic inspection needs a phase-type model, such as a CoxianFitter's.")
-    return model
-
-
-def maintenance_matrix(
-    model: PhaseType, repair: Any, maintenance: Any, success: Any = 1.0
-) -> Array:
-    """The paper's R, over the phases and then the causes."""
-    m, size = model.n_phases, model.n_phases + len(model.causes)
-    if maintenance is not None:
-        if repair is not None:
-            raise ModelError(
-                "Give repair or maintenance, not both: maintenance includes the repairs."
-            )
-        if isinstance(maintenance, str):
-            if maintenance != "perfect":
-                raise ModelError(f"maintenance must be a matrix or 'perfect'; got {maintenance!r}.")
-            return np.tile(np.pad(model.initial, (0, size - m)), (size, 1))
-        return law_matrix(maintenance, (size, size), "maintenance")
-    chance = by_cause(success, model, "success")
-    if ((chance < 0) | (chance > 1)).any():
-        raise ModelError("success must be a probability, from 0 to 1.")
-    failed = np.hstack([chance[:, None] * phase_laws(repair, model, "repair"), np.diag(1 - chance)])
-    return np.vstack([np.eye(m, size), failed])
+def checked_inspection_cost(given: float) -> float:
+    """The cost of one inspection."""
+    if (cost := checked_array(given, "inspection_cost")).ndim:
+        raise ModelError("inspection_cost must be one number.")
+    return float(cost)
 
 
 class PeriodicInspection(Frozen):
@@ -60,7 +32,8 @@ class PeriodicInspection(Frozen):
 
     Parameters
     ----------
-    model : PhaseType or fitted fitter
+    model : model or fitted fitter
+        Any model. Only a `PhaseType` takes the matrices ``repair`` and ``maintenance``.
     interval : float
         The time between inspections.
     repair : array_like of shape (K, m), or dict, optional
@@ -69,49 +42,76 @@ class PeriodicInspection(Frozen):
     maintenance : array_like of shape (m + K, m + K), or "perfect", optional
         The paper's R, in place of ``repair``: the law of the state after an inspection, a row for
         each state found. States are the phases and then the causes.
+    success : float, sequence or dict
+        The probability that a repair works, as for `imperfect_repair`.
 
     Attributes
     ----------
     before_inspection, after_inspection : numpy.ndarray, shape (m + K,)
-        The stationary laws of the state found, (eta, nu), and of the state left, (g, 0).
+        The stationary laws of the state found, (eta, nu), and of the state left, (g, 0). A model
+        without phases has m = 1 working state.
     downtime : numpy.ndarray, shape (K,)
         The expected time spent failed in one interval, by cause.
+
+    Notes
+    -----
+    Where a share of units never fails, repairs sooner or later install such a unit. In the long
+    run nothing then fails, unless every inspection renews the system.
+
+    Examples
+    --------
+    >>> import phfit
+    >>> from scipy.stats import weibull_min
+    >>> model = phfit.SemiMarkov({"new": 1}, {("new", "worn"): (1, weibull_min(3, scale=1000))})
+    >>> round(phfit.PeriodicInspection(model, interval=100).availability, 4)
+    0.947
     """
 
-    model: PhaseType
+    model: Model
     interval: float
     maintenance: Array
     before_inspection: Array
     after_inspection: Array
     downtime: Array
-    _uptime: float
+    _system: InspectedLives | InspectedPhases
+    _long_run: LongRun
 
     def __init__(
-        self, model: Any, interval: float, repair: Any = None, maintenance: Any = None
+        self,
+        model: Model | Fit,
+        interval: float,
+        repair: ByCause | None = None,
+        maintenance: ArrayLike | None = None,
+        *,
+        success: ByCause = 1.0,
     ) -> None:
-        model, interval = as_phase_type(model), positive(interval, "interval")
-        matrix = maintenance_matrix(model, repair, maintenance)
-        ageing, integral = MarkovFlow(model._jump_rates()).matrix_and_integral(interval)
-        cycle = ageing @ matrix
-        after = unique_stationary_law(cycle, "The inspected system")
+        model, interval = as_model(model), positive(interval, "interval")
+        policy = checked_policy(model, repair, maintenance, success)
+        system = (
+            InspectedPhases(model, policy)
+            if isinstance(model, PhaseType)
+            else InspectedLives(model, policy)
+        )
+        long_run = system.long_run(interval)
         self._freeze(
             model=model,
             interval=interval,
-            maintenance=matrix,
-            before_inspection=after @ ageing,
-            after_inspection=after,
-            downtime=(after @ integral)[model.n_phases :],
-            _uptime=float((after @ integral)[: model.n_phases].sum()),
+            maintenance=system.maintenance,
+            before_inspection=long_run.before,
+            after_inspection=long_run.after,
+            downtime=long_run.downtime,
+            _system=system,
+            _long_run=long_run,
         )
 
     @classmethod
-    def perfect_repair(cls, model: Any, interval: float) -> Self:
+    def perfect_repair(cls, model: Model | Fit, interval: float) -> Self:
         """Every inspection leaves the system as good as new, failed or not."""
         return cls(model, interval, maintenance="perfect")
 
     @classmethod
     def imperfect_repair(
-        cls, model: Any, interval: float, success: Any, repair: Any = None
+        cls, model: Model | Fit, interval: float, success: ByCause, repair: ByCause | None = None
     ) -> Self:
         """A failure is mended only with some probability, and otherwise waits for the next try.
 
@@ -122,19 +122,18 @@ class PeriodicInspection(Frozen):
         success : float, sequence or dict
             That probability, overall or by cause.
         """
-        matrix = maintenance_matrix(as_phase_type(model), repair, None, success)
-        return cls(model, interval, maintenance=matrix)
+        return cls(model, interval, repair, success=success)
 
     @property
     def availability(self) -> float:
         """The long-run share of time in which the system has not failed."""
-        return min(self._uptime / self.interval, 1.0)
+        return min(self._long_run.uptime / self.interval, 1.0)
 
     def cost_rate(
         self,
         inspection_cost: float = 0.0,
-        repair_cost: Any = 0.0,
-        downtime_cost: Any = 0.0,
+        repair_cost: ByCause = 0.0,
+        downtime_cost: ByCause = 0.0,
     ) -> float:
         """The long-run cost per unit time.
 
@@ -151,13 +150,11 @@ class PeriodicInspection(Frozen):
         -------
         float
         """
-        if (visit := checked_array(inspection_cost, "inspection_cost")).ndim:
-            raise ModelError("inspection_cost must be one number.")
-        repairs = self.before_inspection[self.model.n_phases :] @ by_cause(
-            repair_cost, self.model, "repair_cost"
+        return self._long_run.cost_rate(
+            checked_inspection_cost(inspection_cost),
+            by_cause(repair_cost, self.model, "repair_cost"),
+            by_cause(downtime_cost, self.model, "downtime_cost"),
         )
-        waiting = self.downtime @ by_cause(downtime_cost, self.model, "downtime_cost")
-        return float((visit + repairs + waiting) / self.interval)
 
     def simulate(self, n_inspections: int, random_state: Seed = None) -> pd.DataFrame:
         """One history of a system that was new at 0.
@@ -173,34 +170,11 @@ class PeriodicInspection(Frozen):
             For each inspection: its ``time``, the states ``before`` and ``after`` it as rows of R,
             the ``cause`` found or None, and the ``downtime`` since the last one.
         """
-        count, generator = (
-            whole_number(n_inspections, "n_inspections"),
-            np.random.default_rng(random_state),
-        )
-        rates, m = self.model._jump_rates(), self.model.n_phases
-
-        def intervals(start: int) -> Any:
-            while True:
-                state, clock = np.full(min(count, 4096), start), np.zeros(min(count, 4096))
-                active = np.flatnonzero(state < m)
-                while len(active):
-                    clock[active] += generator.exponential(1 / rates.sum(axis=1)[state[active]])
-                    active = active[clock[active] < self.interval]
-                    state[active] = draw_rows(rates[:m], state[active], generator)
-                    active = active[state[active] < m]
-                after = draw_rows(self.maintenance, state, generator)
-                down = np.where(state < m, 0, self.interval - clock)
-                yield from zip(state.tolist(), after.tolist(), down.tolist(), strict=True)
-
-        streams, rows = [intervals(start) for start in range(len(rates))], []
-        state = generator.choice(m, p=self.model.initial)
-        for k in range(1, count + 1):
-            found, state, down = next(streams[state])
-            rows.append((k * self.interval, found, state, down))
-        table = pd.DataFrame(rows, columns=["time", "before", "after", "downtime"])
-        table.insert(
-            3,
-            "cause",
-            pd.Series([*[None] * m, *self.model.causes], dtype=object).to_numpy()[table["before"]],
-        )
+        count = whole_number(n_inspections, "n_inspections")
+        history = self._system.history(self.interval, count, np.random.default_rng(random_state))
+        table = pd.DataFrame(islice(history, count), columns=["before", "after", "downtime"])
+        working = [None] * (len(self.maintenance) - len(self.model.causes))
+        causes = pd.Series([*working, *self.model.causes], dtype=object).to_numpy()
+        table.insert(0, "time", self.interval * np.arange(1, count + 1))
+        table.insert(3, "cause", causes[table["before"]])
         return table

@@ -1,18 +1,30 @@
 """The inspection interval of least cost."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize_scalar
+from numpy.typing import ArrayLike
 
 from phfit._errors import ModelError
-from phfit.maintenance.arguments import by_cause
-from phfit.maintenance.inspection import PeriodicInspection, as_phase_type, maintenance_matrix
+from phfit._types import Array
+from phfit.maintenance.arguments import ByCause, Fit, as_model, costs_by_cause
+from phfit.maintenance.inspection import checked_inspection_cost
+from phfit.maintenance.lives import is_discrete, why_mean_is_infinite
+from phfit.maintenance.policies import InspectedLives, InspectedPhases, checked_policy
+from phfit.maintenance.search import least_cost
+from phfit.models.base import Model
+from phfit.models.phase_type import PhaseType
+from phfit.plotting.costs import INSPECTION, plot_costs
+from phfit.plotting.style import Colours, PlotOptions
 
-_POINTS_PER_DECADE = 8
-_REACH = 1e4  # of the search, beyond the model's shortest and longest time scales
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TOWARDS_LIMIT = 1e13  # this far beyond the intervals tried, the cost is its limit
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,13 +48,13 @@ class BestInterval:
     cost_rate_without_inspection: float
     curve: pd.Series
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(
+        self, ax: Axes | None = None, *, color: Colours | None = None, label: str | None = None
+    ) -> Axes:
         """Draw the cost against the interval on ``ax`` or a new figure, and return the Axes."""
-        from phfit.plotting.costs import plot_costs
-
-        return plot_costs(
-            self.curve, self.interval, self.cost_rate, self.cost_rate_without_inspection, ax
-        )
+        costs = (self.cost_rate, self.cost_rate_without_inspection)
+        options = PlotOptions(color, label)
+        return plot_costs(self.curve, self.interval, *costs, ax, INSPECTION, options)
 
     def __float__(self) -> float:
         return self.interval
@@ -64,14 +76,14 @@ class BestInterval:
 
 
 def best_inspection_interval(
-    model: Any,
+    model: Model | Fit,
     inspection_cost: float,
-    repair_cost: Any = 0.0,
-    downtime_cost: Any = 0.0,
+    repair_cost: ByCause = 0.0,
+    downtime_cost: ByCause = 0.0,
     *,
-    repair: Any = None,
-    maintenance: Any = None,
-    success: Any = 1.0,
+    repair: ByCause | None = None,
+    maintenance: ArrayLike | None = None,
+    success: ByCause = 1.0,
 ) -> BestInterval:
     """The interval that minimises the long-run cost per unit time.
 
@@ -79,7 +91,8 @@ def best_inspection_interval(
 
     Parameters
     ----------
-    model : PhaseType or fitted fitter
+    model : model or fitted fitter
+        For a discrete model the interval is a whole number of steps.
     inspection_cost, repair_cost, downtime_cost
         As for `PeriodicInspection.cost_rate`; none may be negative.
     repair, maintenance
@@ -90,35 +103,52 @@ def best_inspection_interval(
     Returns
     -------
     BestInterval
+
+    Raises
+    ------
+    ModelError
+        If the mean life is infinite, as where a share of units never fails, unless
+        ``maintenance="perfect"``.
+
+    Examples
+    --------
+    >>> import phfit
+    >>> model = phfit.CanonicalCoxian([0.01], [1])
+    >>> phfit.best_inspection_interval(model, inspection_cost=1, repair_cost=5, downtime_cost=10)
+    Inspect every 4.5518, at a cost per unit time of 0.49275.
     """
-    model, costs = as_phase_type(model), (inspection_cost, repair_cost, downtime_cost)
-    if any((by_cause(cost, model, "Each cost") < 0).any() for cost in costs):
-        raise ModelError("The costs must not be negative.")
-    if maintenance is not None and (by_cause(success, model, "success") != 1).any():
-        raise ModelError("Give success or maintenance, not both: maintenance includes the repairs.")
-    matrix = maintenance_matrix(model, repair, maintenance, success)
-
-    def cost(log_interval: float) -> float:
-        return PeriodicInspection(model, np.exp(log_interval), maintenance=matrix).cost_rate(*costs)
-
-    low = -np.log(_REACH * model._leaving.max())
-    high = np.log(_REACH * model._occupation.sum(axis=1).max())
-    step = np.log(10) / _POINTS_PER_DECADE
-    grid = list(np.arange(low, high + step, step))
-    values = [cost(point) for point in grid]
-    while (
-        inspection_cost and np.argmin(values) == 0
-    ):  # cheap inspections: the best lies lower still
-        grid.insert(0, grid[0] - 4 * step)
-        values.insert(0, cost(grid[0]))
-    best, never = int(np.argmin(values)), cost(high + 30)
-    if values[best] >= never * (1 - 1e-9):
-        interval, least = np.inf, never
-    elif best == 0:
-        interval, least = 0.0, cost(low - 30)
+    model = as_model(model)
+    if (visit := checked_inspection_cost(inspection_cost)) < 0:
+        raise ModelError(f"inspection_cost must not be negative; got {visit:g}.")
+    repairs = costs_by_cause(repair_cost, model, "repair_cost")
+    waiting = costs_by_cause(downtime_cost, model, "downtime_cost")
+    policy = checked_policy(model, repair, maintenance, success)
+    if np.isinf(model.mean()) and not policy.renews_always:
+        raise ModelError(
+            f"No interval is best in the long run: {why_mean_is_infinite(model)}, so failures die "
+            "out and inspections are the only cost left. Use maintenance='perfect' if every "
+            "inspection renews the unit, or a model with a finite mean life."
+        )
+    system: InspectedLives | InspectedPhases
+    if isinstance(model, PhaseType) and policy.needs_phases:
+        system = InspectedPhases(model, policy)
     else:
-        bounds = (grid[best - 1], grid[min(best + 1, len(grid) - 1)])
-        found = minimize_scalar(cost, bounds=bounds, method="bounded", options={"xatol": 1e-9})
-        interval, least = float(np.exp(found.x)), float(found.fun)
-    curve = pd.Series(values, pd.Index(np.exp(grid), name="interval"), name="cost_rate")
+        system = InspectedLives(model, policy)
+
+    def cost(intervals: Array) -> Array:
+        return np.array([system.long_run(x).cost_rate(visit, repairs, waiting) for x in intervals])
+
+    whole = is_discrete(model)
+    grid = system.trial_intervals()
+    values = cost(grid)
+    while visit and not whole and np.argmin(values) == 0:  # cheap inspections: look lower still
+        grid = np.append(grid[0] / 3, grid)
+        values = np.append(cost(grid[:1]), values)
+    interval, least = least_cost(cost, grid, values, whole=whole)
+    always, never = cost(np.array([grid[0] / _TOWARDS_LIMIT, grid[-1] * _TOWARDS_LIMIT])).tolist()
+    if least >= never * (1 - 1e-9):
+        interval, least = np.inf, never
+    elif not whole and not visit and always <= least * (1 + 1e-9):
+        interval, least = 0.0, always
+    curve = pd.Series(values, pd.Index(grid, name="interval"), name="cost_rate")
     return BestInterval(interval, least, never, curve)

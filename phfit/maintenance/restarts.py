@@ -1,14 +1,18 @@
 """A system that is restarted at once after each failure (Lindqvist 2023, section 3)."""
 
-from typing import Any
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from phfit._errors import ModelError
-from phfit._types import Array, Seed
+from phfit._types import Array, Label, Seed
 from phfit.maintenance.arguments import (
+    ByCause,
+    Fit,
     as_model,
     by_cause,
     phase_laws,
@@ -16,11 +20,19 @@ from phfit.maintenance.arguments import (
     positive,
     unique_stationary_law,
 )
-from phfit.models.base import Frozen, as_times
+from phfit.maintenance.lives import law_table, mean_stays
+from phfit.models.base import Frozen, Model, as_times
 from phfit.models.phase_type import PhaseType
 from phfit.numerics.markov import MarkovFlow
+from phfit.numerics.renewal_function import expected_failures
+from phfit.numerics.tabulated import TabulatedLaw
 
 _MOST_EVENTS = 5e7
+
+
+@runtime_checkable
+class _HasStates(Protocol):
+    def mean_time_in_states(self) -> Array: ...
 
 
 class RestartProcess(Frozen):
@@ -31,8 +43,8 @@ class RestartProcess(Frozen):
 
     Parameters
     ----------
-    model : PhaseType, SemiMarkov or fitted fitter
-        A semi-Markov model can only be restarted as good as new.
+    model : model or fitted fitter
+        Any model can be restarted as good as new. Only a `PhaseType` takes a ``restart``.
     restart : array_like of shape (K, m), or dict, optional
         The paper's S: for each cause, the law of the phase in which the system restarts. A dict
         gives rows by cause label. The default for any cause is as good as new.
@@ -47,50 +59,74 @@ class RestartProcess(Frozen):
         The long-run mean time between failures.
     recurrence_times : numpy.ndarray
         The mean time between failures of each cause; infinite for one that does not recur.
+
+    Notes
+    -----
+    Where a share of units never fails, the failures end with the first such unit. The rows of
+    ``cause_chain`` then sum to less than 1, ``cause_frequencies`` are the shares of the failures
+    to expect in all, the mean times are infinite and the long-run cost rate is 0.
+
+    Examples
+    --------
+    >>> import phfit
+    >>> process = phfit.RestartProcess(phfit.CanonicalCoxian([1, 1], [0, 1]))
+    >>> process.mean_cycle_length
+    2.0
+    >>> process.expected_events([1, 10]).round(3).tolist()
+    [[0.284], [4.75]]
     """
 
-    model: Any
+    model: Model
     restart: Array | None
     cause_chain: Array
     cause_frequencies: Array
     mean_cycle_length: float
     recurrence_times: Array
-    _time_in_states: Array
+    _time_in_states: Array | None
 
-    def __init__(self, model: Any, restart: Any = None) -> None:
+    def __init__(self, model: Model | Fit, restart: ByCause | None = None) -> None:
         model = as_model(model)
         if isinstance(model, PhaseType):
-            restart = phase_laws(restart, model, "restart")
-            chain, stays = restart @ model._absorption, restart @ model._occupation
+            laws = phase_laws(restart, model, "restart")
+            stays = laws @ mean_stays(model)
+            chain = stays @ model.exit_rates
+            frequencies = unique_stationary_law(chain, "The chain of causes")
+            in_states = frequencies @ stays
+            cycle = float(in_states.sum())
         elif restart is None:
-            rows = (model.cause_probabilities(), model.mean_time_in_states())
-            chain, stays = (np.tile(row, (len(model.causes), 1)) for row in rows)
+            chances = model.cause_probabilities()
+            laws, chain = None, np.tile(chances, (len(chances), 1))
+            frequencies, cycle = chances / (chances.sum() or 1), model.mean()
+            in_states = model.mean_time_in_states() if isinstance(model, _HasStates) else None
         else:
             raise ModelError(
-                "A semi-Markov model can only be restarted as good as new; leave restart out."
+                f"A {type(model).__name__} has no phases, so it can only be restarted as good as "
+                "new; leave restart out."
             )
-        frequencies = unique_stationary_law(chain, "The chain of causes")
-        stays = frequencies[frequencies > 0] @ stays[frequencies > 0]
         with np.errstate(divide="ignore"):
-            recurrence = stays.sum() / frequencies
+            recurrence = cycle / frequencies
         self._freeze(
             model=model,
-            restart=restart,
+            restart=laws,
             cause_chain=chain,
             cause_frequencies=frequencies,
-            mean_cycle_length=float(stays.sum()),
+            mean_cycle_length=cycle,
             recurrence_times=recurrence,
-            _time_in_states=stays,
+            _time_in_states=in_states,
         )
+
+    @cached_property
+    def _life(self) -> TabulatedLaw:
+        return law_table(self.model)
 
     @property
     def generator(self) -> Array:
         """Q + L S, the generator of the restarted chain over the phases."""
-        if self.restart is None:
-            raise ModelError("A semi-Markov model has no generator.")
+        if not isinstance(self.model, PhaseType):
+            raise ModelError(f"A {type(self.model).__name__} has no generator.")
         return self.model.subgenerator + self.model.exit_rates @ self.restart
 
-    def cost_rate(self, costs: Any) -> float:
+    def cost_rate(self, costs: ByCause) -> float:
         """The long-run cost per unit time.
 
         Parameters
@@ -106,7 +142,7 @@ class RestartProcess(Frozen):
             self.cause_frequencies @ by_cause(costs, self.model, "costs") / self.mean_cycle_length
         )
 
-    def availability(self, n_good_phases: Any) -> float:
+    def availability(self, n_good_phases: int | Sequence[int]) -> float:
         """The long-run share of time spent in good phases, for any Q.
 
         Parameters
@@ -118,9 +154,14 @@ class RestartProcess(Frozen):
         -------
         float
         """
-        good = phase_set(n_good_phases, len(self._time_in_states))
         if np.isinf(self.mean_cycle_length):
             raise ModelError("The mean cycle is infinite, so there is no long-run share of time.")
+        if self._time_in_states is None:
+            raise ModelError(
+                f"A {type(self.model).__name__} has no phases to call good. For the share of time "
+                "before a hidden failure, see PeriodicInspection.availability."
+            )
+        good = phase_set(n_good_phases, len(self._time_in_states))
         return float(self._time_in_states[good].sum() / self.mean_cycle_length)
 
     def expected_events(self, t: ArrayLike) -> Array:
@@ -139,8 +180,8 @@ class RestartProcess(Frozen):
         times, model = as_times(t), self.model
         if np.isinf(times).any():
             raise ModelError("The times must be finite; for the long run, see recurrence_times.")
-        if self.restart is None:
-            return model._renewals(times)
+        if not isinstance(model, PhaseType):
+            return expected_failures(self._life, times)
         rates = self.generator
         flow = MarkovFlow(rates - np.diag(np.diag(rates)))
         stays = [model.initial @ flow.matrix_and_integral(time)[1] for time in times]
@@ -167,20 +208,20 @@ class RestartProcess(Frozen):
                 f"{_MOST_EVENTS:.0e}."
             )
         generator, batch = np.random.default_rng(random_state), int(min(expected + 10, 1e5))
-        after = [model] * len(model.causes)
-        if self.restart is not None:
-            after = [PhaseType(row, model.subgenerator, model.exit_rates) for row in self.restart]
+        after = dict.fromkeys(model.causes, model)
+        if isinstance(model, PhaseType) and self.restart is not None:
+            for cause, row in zip(model.causes, self.restart, strict=True):
+                after[cause] = PhaseType(row, model.subgenerator, model.exit_rates, model.causes)
 
-        def cycles(source: Any) -> Any:
+        def cycles(source: Model) -> Iterator[tuple[float, Label]]:
             while True:
-                yield from zip(
-                    *(part.tolist() for part in source._draw(batch, generator)), strict=True
-                )
+                lives = source.sample(batch, generator)
+                yield from zip(lives["time"].tolist(), lives["cause"].tolist(), strict=True)
 
-        streams, events = [cycles(source) for source in after], []
+        streams, events = {cause: cycles(source) for cause, source in after.items()}, []
         clock, cause = next(cycles(model))
         while clock <= until:
-            events.append((clock, model.causes[cause]))
+            events.append((clock, cause))
             length, cause = next(streams[cause])
             clock += length
         return pd.DataFrame(events, columns=["time", "cause"])

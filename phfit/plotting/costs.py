@@ -31,6 +31,13 @@ INSPECTION = CostWords(
     "No finite interval is best",
     "The shorter the interval, the better",
 )
+REPLACEMENT = CostWords(
+    "age of replacement",
+    "running to failure",
+    "at age",
+    "Replacing before failure never pays",
+    "The sooner the replacement, the better",
+)
 
 
 def plot_costs(
@@ -41,8 +48,9 @@ def plot_costs(
     ax: Axes | None,
     words: CostWords = INSPECTION,
     options: PlotOptions = DEFAULT_OPTIONS,
+    limits: tuple[float, float] | None = None,
 ) -> Axes:
-    """The cost rate, its least value, and its limit if nothing is ever done."""
+    """The cost rate, its least value, and that of doing nothing. ``limits`` are the best's."""
     ax, layer = new_axes(ax), Layer(options=options, name="policy", ylabel="cost per unit time")
     earlier = [(*ax.get_xlim(), ax.get_ylim()[1])] if layers_of(ax) else []
     top = max(1.3 * never, 1.5 * cost) if never < 8 * cost else 4 * cost
@@ -55,11 +63,16 @@ def plot_costs(
         layer.notes.append((words.never, {"color": GREY, "ls": "--", "lw": 1.1}))
     if 0 < best < np.inf:
         ax.plot(best, cost, "o", color=style["color"])
-        layer.add(line, f"best: {cost:.4g}, {words.best} {best:,.4g}")
+        layer.add(line, f"best: {cost:.4g}, {words.best} {best:.5g}")
     else:
         layer.title = words.never_pays if best else words.always_pays
         layer.add(line)
     ends = (shown[0] / 2, shown[-1] * 2) if len(shown) > 1 else (curve.index[0], curve.index[-1])
+    if limits is not None and np.isfinite(limits[0]):
+        ax.axvspan(
+            limits[0], min(limits[1], curve.index[-1]), color=style["color"], alpha=0.1, lw=0
+        )
+        layer.notes.append(("bootstrap interval of the best", {"color": "#E6E6E6", "lw": 8}))
     lefts, rights, tops = zip((*ends, top), *earlier, strict=True)
     ax.set(xscale="log", xlabel=words.setting, xlim=(min(lefts), max(rights)), ylim=(0, max(tops)))
     finish(ax)

@@ -179,7 +179,7 @@ def test_where_no_finite_interval_is_best():
         ),
         (lambda: PeriodicInspection(paper(2), 1, maintenance=np.eye(3)), "shape"),
         (lambda: PeriodicInspection(paper(2), 1, S, np.eye(4)), "not both"),
-        (lambda: PeriodicInspection(CYCLIC.to_semi_markov(), 1), "phase-type"),
+        (lambda: PeriodicInspection(CYCLIC.to_semi_markov(), 1, np.eye(2, 3)), "phase-type"),
     ],
 )
 def test_refusals(build, message):
