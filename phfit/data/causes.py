@@ -1,10 +1,10 @@
 """Reading a column of labels as causes, censoring and unknown causes."""
 
 import difflib
-import unicodedata
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -13,19 +13,12 @@ from phfit._errors import DataError
 from phfit._limits import MAX_CAUSES
 from phfit._text import folded, listed, plain
 from phfit._types import Array, Label
+from phfit.data.labels import CENSORING, doubtful_failures, flag_notes, label_key, loose_key
 from phfit.io.columns import MISSING_MARKS, refuse_rows
 
 NO_EVENT, UNKNOWN = -1, -2
 _MISSING = -3
-_CENSORING = (0, "false", "censored", "censor", "cens", "suspended", "suspension")
-_NEGATIVE_STATUS = (*_CENSORING, "no", "n")
-_LOOKS_LIKE_NO_CAUSE = {
-    *MISSING_MARKS,
-    *("unknown", "total", "sum"),
-    *("alive", "running", "survived", "working", "ok", "right censored", "right-censored"),
-    *("no failure", "no event", "not failed", "unfailed", "still running", "suspend"),
-}
-_SHORT_FOR_CENSORED = {-1, "s", "c", "no", "n"}  # suspect only where no other label is censored
+_NEGATIVE_STATUS = (*CENSORING, "no", "n")
 
 
 @dataclass(frozen=True)
@@ -38,29 +31,27 @@ class Coding:
     notes: tuple[str, ...]
 
 
-def label_key(label: Label) -> Any:
-    """What stays the same between 1, 1.0 and '1', or between 'Wear' and 'wear '."""
-    if not isinstance(label, str):
-        return label
-    text = folded(label)
-    try:
-        return plain(float(text)) if text.lstrip("+-")[:1].isdigit() else text
-    except ValueError:
-        return text
-
-
-def sorted_labels(labels: Any) -> list[Label]:
+def sorted_labels(labels: Iterable[Label]) -> list[Label]:
     """Numbers in order, then everything else in the order of its text."""
     return sorted(labels, key=lambda x: (0, x, "") if isinstance(x, Real) else (1, 0, str(x)))
 
 
-def _as_list(labels: Any) -> list[Label]:
-    if labels is None:
+def as_labels(given: object, keyword: str) -> list[Label]:
+    """The label or labels that a keyword gives, as built-in values."""
+    if given is None:
         return []
-    return [plain(x) for x in labels] if isinstance(labels, list | tuple | set) else [plain(labels)]
+    is_many = pd.api.types.is_list_like(given) and isinstance(given, Iterable)
+    labels = [plain(x) for x in cast(Iterable[object], given)] if is_many else [plain(given)]
+    is_mask = len(labels) > 2 and all(isinstance(x, int) and x in (0, 1) for x in labels)
+    if is_mask or isinstance(given, Mapping) or not all(map(pd.api.types.is_scalar, labels)):
+        raise DataError(
+            f"{keyword} takes a label or a list of labels, such as 'alive'; got "
+            f"{type(given).__name__}. A value for each row belongs in event_col or status_col."
+        )
+    return labels
 
 
-def _keys(labels: Any) -> set[Any]:
+def _keys(labels: Iterable[Label]) -> set[Hashable]:
     keys = {label_key(label) for label in labels}
     return keys | {"false"} if any(label is False for label in labels) else keys
 
@@ -71,7 +62,7 @@ def _factorised(series: pd.Series) -> tuple[Array, list[Label]]:
         codes, found = pd.factorize(series)
     except TypeError:
         raise DataError(f"Column {series.name!r} must hold one plain label in each row.") from None
-    if len(found) > MAX_CAUSES + len(_CENSORING):
+    if len(found) > MAX_CAUSES + len(CENSORING):
         raise _too_many(series, len(found))
     labels = [plain(label) for label in found]
     odd = [not isinstance(label, str | int) for label in labels]
@@ -92,54 +83,51 @@ def _too_many(series: pd.Series, count: int) -> DataError:
     )
 
 
-def _censored_by_status(status: pd.Series, censored: Any) -> tuple[Array, list[Label]]:
+def _censored_by_status(
+    status: pd.Series, censored: list[Label] | None, has_cause: Array
+) -> tuple[Array, list[Label], list[str]]:
+    """Which rows are censored, their labels, and any doubt about the other labels."""
     codes, labels = _factorised(status)
     blank = np.array([*(label_key(label) == "" for label in labels), True])
-    refuse_rows(status, blank[codes], "a missing status", "Fill it in or remove those rows.")
-    keys = _keys(_NEGATIVE_STATUS if censored is None else _as_list(censored))
-    marks = [label_key(label) in keys for label in labels]
-    if censored is None and len(labels) > 1 and not any(marks):
+    remedy = "Fill it in; a unit that is still working is censored."
+    refuse_rows(status, blank[codes], "a missing status", remedy)
+    keys = _keys(_NEGATIVE_STATUS if censored is None else censored)
+    marks = np.array([label_key(label) in keys for label in labels])
+    if censored is None and len(labels) > 1 and not marks.any():
         raise DataError(
             f"No label in column {status.name!r} was read as censored; its labels are "
             f"{listed(labels)}. Name the one for units that had not failed with censored=."
         )
-    return np.array(marks)[codes], [x for x, mark in zip(labels, marks, strict=True) if mark]
-
-
-def _loose_key(label: Label) -> Any:
-    """``label_key``, also without closing punctuation and full-width letters."""
-    if not isinstance(label, str):
-        return label
-    return label_key(unicodedata.normalize("NFKC", label).rstrip(".,;: ") or label)
-
-
-def _may_be_no_cause(label: Label) -> bool:
-    key = _loose_key(label)
-    if not isinstance(key, str):
-        return False
-    # Only the long words: a short one is a letter away from real causes, as censor is from sensor.
-    words = [word for word in ("censored", "suspended") if abs(len(word) - len(key)) <= 1]
-    return key in _LOOKS_LIKE_NO_CAUSE or bool(difflib.get_close_matches(key, words, cutoff=0.85))
+    censoring = [label for label, mark in zip(labels, marks, strict=True) if mark]
+    failures = [label for label in labels if label not in censoring]
+    notes = flag_notes(status.name, failures, labels) if censored is None else []
+    suspects = doubtful_failures(failures, has_censoring=len(failures) == 1)
+    if not suspects and has_cause.any():  # a status that never comes with a cause
+        with_cause = {labels[code] for code in np.unique(codes[has_cause])}
+        suspects = [label for label in failures if label not in with_cause]
+    if suspects:
+        notes.append(
+            f"{listed(suspects)} in column {status.name!r} was read as a failure. If it means that "
+            f"the unit had not failed, pass censored={[*censoring, *suspects]}."
+        )
+    return marks[codes], censoring, notes
 
 
 def _label_warnings(series: pd.Series, causes: list[Label], censoring: list[Label]) -> list[str]:
     notes = []
-    if len({_loose_key(label) for label in causes}) < len(causes):
+    if len({loose_key(label) for label in causes}) < len(causes):
         notes.append(
             f"Some labels in column {series.name!r} differ only in spelling, and were read as "
             f"separate causes: {listed(causes)}. Make them equal if they are the same."
         )
-    suspects = [label for label in causes if _may_be_no_cause(label)]
-    if not (suspects or censoring or "b" in _keys(causes)):  # A, B and C are causes
-        suspects = [x for x in causes if label_key(x) in {*_SHORT_FOR_CENSORED, *_CENSORING}]
-    if suspects:
+    if suspects := doubtful_failures(causes, bool(censoring)):
         notes.append(
             f"{listed(suspects)} in column {series.name!r} was read as a cause of failure. If it "
             "means no failure, pass it as censored=; if the cause was not recorded, as "
             "unknown_cause=."
         )
     if isinstance(series.dtype, pd.CategoricalDtype):
-        used = _keys([*causes, *censoring, *_CENSORING, *series.dropna().unique()])
+        used = _keys([*causes, *censoring, *CENSORING, *series.dropna().unique()])
         idle = [label for label in series.cat.categories if label_key(plain(label)) not in used]
         if idle:
             notes.append(
@@ -149,23 +137,34 @@ def _label_warnings(series: pd.Series, causes: list[Label], censoring: list[Labe
     return notes
 
 
-def code_causes(
+def _unused_label_warnings(
+    labels: list[Label], causes: list[Label], given: list[Label]
+) -> list[str]:
+    words = [cause for cause in causes if isinstance(cause, str)]
+    return [
+        f"No row has the label {label!r}, and {near[0]!r} was read as a cause. Check the spelling."
+        for label in given
+        if label_key(label) not in _keys(labels)
+        and (near := difflib.get_close_matches(str(label), words, 1, 0.85))
+    ]
+
+
+def _coded(
     series: pd.Series,
-    status: pd.Series | None,
-    censored: Any,
-    unknown_cause: Any,
+    censored: list[Label] | None,
+    unknown: list[Label],
     known: tuple[Label, ...] | None,
-) -> Coding:
-    """Read the labels. With ``known``, the causes are those of an existing model."""
+) -> tuple[Array, list[Label], list[Label], list[Label]]:
+    """Each row's code, which may be _MISSING, then all labels, the causes and the censoring."""
     rows, labels = _factorised(series)
-    by_default = censored is None or status is not None
-    censoring_keys = _keys(_CENSORING if by_default else _as_list(censored))
-    if by_default:
-        censoring_keys -= _keys(known or ()) | _keys(_as_list(unknown_cause))
-    roles = {"": _MISSING} | dict.fromkeys(_keys(_as_list(unknown_cause)), UNKNOWN)
-    if censoring_keys & _keys(_as_list(unknown_cause)):
+    if censored is None:
+        censoring_keys = _keys(CENSORING) - _keys(known or ()) - _keys(unknown)
+    else:
+        censoring_keys = _keys(censored)
+    if censoring_keys & _keys(unknown):
         raise DataError("censored and unknown_cause must be different labels.")
-    roles |= dict.fromkeys(censoring_keys, NO_EVENT)
+    roles: dict[Hashable, int] = {"": _MISSING}
+    roles |= dict.fromkeys(_keys(unknown), UNKNOWN) | dict.fromkeys(censoring_keys, NO_EVENT)
     censoring = [label for label in labels if label_key(label) in censoring_keys]
     found = [label for label in labels if label_key(label) not in roles]
     if len(found) > MAX_CAUSES:
@@ -187,37 +186,77 @@ def code_causes(
         "a label that the model does not know",
         f"Its causes are {listed(causes)}; name a censoring label with censored=.",
     )
-    if status is not None:
-        running, censoring = _censored_by_status(status, censored)
+    return codes, labels, causes, censoring
+
+
+def code_causes(
+    series: pd.Series,
+    status: pd.Series | None,
+    censored: object,
+    unknown_cause: object,
+    known: tuple[Label, ...] | None,
+    survivors: Array | None = None,
+) -> Coding:
+    """Read the labels. With ``known``, the causes are those of an existing model.
+
+    ``survivors`` marks the rows that are known to be censored, whose cause may be empty.
+    """
+    named = None if censored is None else as_labels(censored, "censored")
+    unknown = as_labels(unknown_cause, "unknown_cause")
+    if survivors is not None:
+        marks = [x for x in series[survivors].dropna().unique() if folded(x) in MISSING_MARKS]
+        series = series.mask(survivors & series.isin(marks).to_numpy()) if marks else series
+    in_series = named if status is None else None
+    codes, labels, causes, censoring = _coded(series, in_series, unknown, known)
+    if survivors is not None:
+        codes[survivors & (codes == _MISSING)] = NO_EVENT
+    if status is None:
+        notes = flag_notes(series.name, causes, labels) if named is None else []
+    else:
+        running, censoring, notes = _censored_by_status(status, named, codes >= 0)
         refuse_rows(
             series,
             np.where(running, codes >= 0, codes == NO_EVENT),
             f"a label that contradicts column {status.name!r}",
-            "Leave the cause empty where the unit is censored, or correct the status.",
+            " ".join(notes)
+            or "Leave the cause empty where the unit is censored, or correct the status.",
         )
         codes[running] = NO_EVENT
         if unknown_cause is not None:
             codes[codes == _MISSING] = UNKNOWN
-    refuse_rows(
-        series,
-        codes == _MISSING,
-        "a missing cause",
+    remedy = (
         "Label those rows and name the label with censored= or unknown_cause=, or name a column "
-        "that tells failures from censored units with status_col=.",
+        "that tells failures from censored units with status_col=."
     )
-    notes = [] if known is not None else _label_warnings(series, causes, censoring)
-    for given in (*_as_list(censored if status is None else None), *_as_list(unknown_cause)):
-        near = difflib.get_close_matches(
-            str(given), [x for x in causes if isinstance(x, str)], 1, 0.85
-        )
-        if known is None and near and label_key(given) not in _keys(labels):
-            notes.append(
-                f"No row has the label {given!r}, and {near[0]!r} was read as a cause. Check the "
-                "spelling."
-            )
-    if known is None and not censoring and _keys(_as_list(censored)) - _keys(_CENSORING):
+    if status is not None and notes:
+        remedy = " ".join(notes)
+    refuse_rows(series, codes == _MISSING, "a missing cause", remedy)
+    if known is not None:
+        return Coding(codes, tuple(causes), tuple(censoring), ())
+    notes += _label_warnings(series, causes, censoring)
+    notes += _unused_label_warnings(labels, causes, [*(in_series or ()), *unknown])
+    if not censoring and _keys(named or ()) - _keys(CENSORING):
         notes.append(
-            f"No row has the censoring label {listed(_as_list(censored))}, so every row was read "
+            f"No row has the censoring label {listed(named or ())}, so every row was read "
             f"as a failure. The labels found are {listed(labels)}."
         )
     return Coding(codes, tuple(causes), tuple(censoring), tuple(notes))
+
+
+def code_without_causes(
+    n_rows: int, status: pd.Series | None, censored: object, known: tuple[Label, ...] | None
+) -> Coding:
+    """Read a table that has no column of causes: all failed, unless ``status`` says otherwise."""
+    causes = (1,) if known is None else known
+    codes = np.full(n_rows, 0 if len(causes) == 1 else UNKNOWN, dtype=np.int16)
+    named = None if censored is None else as_labels(censored, "censored")
+    if status is None:
+        if named:
+            raise DataError(
+                "With event_col=None every unit failed, so censored= has no column to look in. "
+                "Name one with event_col or status_col."
+            )
+        return Coding(codes, causes, (), ())
+    running, censoring, notes = _censored_by_status(status, named, np.zeros(n_rows, bool))
+    codes[running] = NO_EVENT
+    return Coding(codes, causes, tuple(censoring), tuple(notes))

@@ -93,6 +93,10 @@ def _may_differ_in_case(texts: Array) -> bool:
     return bool((hashes[1:] == hashes[:-1]).any())
 
 
+def _is_padded(number: str) -> bool:
+    return number[0] == "0" and number[1:].isdigit()
+
+
 def _number(text: str) -> float | int:
     """A number that is written plainly. A long whole one, such as an id, keeps all its digits."""
     value = float(text)
@@ -191,8 +195,8 @@ class Column:
         values = self._as_numbers(decimal)
         if not any(abs(value) < _EXACT_INTEGERS for value in values.values()):
             return None
-        if any(cell[0] == "0" and cell[1:].isdigit() for cell in numbers):
-            return None
+        if len(set(map(len, numbers))) > 1 and any(map(_is_padded, numbers)):
+            return None  # 007 may stand beside 7
         if _are_codes(values.values()):  # among a few codes, NA may be one more label
             return {""} if words <= {""} else None
         return words | _USUAL_MISSING_MARKS
@@ -256,7 +260,7 @@ class Column:
         return np.array(merged, dtype=object)
 
     def _warn_of_padding(self, numbers: dict[str, float | int]) -> None:
-        padded = (cell for cell in numbers if cell[0] == "0" and cell[1:].isdigit())
+        padded = filter(_is_padded, numbers)
         if cell := min((c for c in padded if c.lstrip("0") in numbers), default=None):
             warn(
                 f"In column {self.name!r}, {cell!r} and {cell.lstrip('0')!r} were read as one "

@@ -37,7 +37,7 @@ class _Polars(Protocol):
 
 
 def as_frame(table: object) -> pd.DataFrame:
-    """A pandas view or copy of a pandas, polars or Arrow table, or of a dict of columns."""
+    """A pandas view or copy of a pandas, polars or Arrow table, a dict of columns or an array."""
     if isinstance(table, pd.DataFrame):
         return table
     if isinstance(table, _Convertible):
@@ -47,6 +47,11 @@ def as_frame(table: object) -> pd.DataFrame:
             if not isinstance(table, _Polars):
                 raise
             table = table.to_dict(as_series=False)
+    if isinstance(table, np.ndarray) and table.ndim == 1 and table.dtype.names:
+        return pd.DataFrame(table)
+    if isinstance(table, np.ndarray) and table.ndim == 2:  # as scikit-learn's transformers give
+        names = [f"x{k}" for k in range(table.shape[1])]
+        return pd.DataFrame(table, columns=names).infer_objects()
     if isinstance(table, Mapping):
         try:
             return pd.DataFrame(table)
@@ -147,20 +152,18 @@ def numbers(series: pd.Series, time_unit: str = "days") -> Array:
     cells = series.astype(object)
     values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan, copy=True)
     unread = np.isnan(values) & ~_blanks(cells, np.isnan(values))
-    remedy = "Correct it or remove those rows. A date must first become the time since the start."
+    remedy = (
+        "Correct it. A date must first become the time since the start, and a time such as 100+ "
+        "or >100 is written as 100 with a censoring label."
+    )
     refuse_rows(series, unread, "text that is not a number", remedy)
     return values
 
 
-def non_negative(series: pd.Series, what: str, time_unit: str = "days") -> Array:
+def non_negative(series: pd.Series, what: str, time_unit: str = "days", advice: str = "") -> Array:
     """A complete column of finite numbers that are at least 0."""
     values = numbers(series, time_unit)
-    refuse_rows(series, np.isnan(values), f"missing {what}", "Fill them in or remove those rows.")
-    refuse_rows(series, values < 0, f"negative {what}", "Correct them or remove those rows.")
-    refuse_rows(
-        series,
-        np.isinf(values),
-        f"infinite {what}",
-        "Give finite values; a unit that never failed is censored at the time it was last seen.",
-    )
+    refuse_rows(series, np.isnan(values), f"missing {what}", f"Fill them in. {advice}".strip())
+    refuse_rows(series, values < 0, f"negative {what}", "Correct them.")
+    refuse_rows(series, np.isinf(values), f"infinite {what}", f"Give finite ones. {advice}".strip())
     return values
