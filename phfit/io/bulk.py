@@ -25,7 +25,7 @@ from phfit.io.header import Row, columns_of, filled, fitted_cells, name_at
 _QUOTE, _NEWLINE, _SPACE = b'"\n '
 # Rounding numbers of over 15 digits correctly trebles the parser's time. Above this size it is left
 # to pandas' usual method, which may be out in the last digits.
-_CORRECTLY_ROUNDED_BYTES = 2**24
+_CORRECTLY_ROUNDED_BYTES = 3_000_000
 
 
 class _Block(NamedTuple):
@@ -34,6 +34,12 @@ class _Block(NamedTuple):
     data: bytes
     lines: range | Array
     next_line: int
+
+
+def _has_quoted_cells(chars: Array, delimiter: int) -> bool:
+    """Whether some quotation mark may open a cell. One that ends a word, as in 5", does not."""
+    before = chars[np.flatnonzero(chars == _QUOTE) - 1]
+    return bool(((before == delimiter) | (before == _NEWLINE) | (before == _SPACE)).any())
 
 
 def _quotes_are_regular(chars: Array, is_quote: Array, delimiter: int) -> bool:
@@ -73,11 +79,12 @@ def _regular_block(text: str, line: int, delimiter: int, width: int) -> _Block |
     last_lines = np.arange(len(line_ends))  # of each row, within the block
     if _QUOTE in data:
         is_quote = chars == _QUOTE
-        if not _quotes_are_regular(chars, is_quote, delimiter):
+        if _quotes_are_regular(chars, is_quote, delimiter):
+            is_unquoted = ~np.logical_xor.accumulate(is_quote)
+            is_delimiter &= is_unquoted
+            last_lines = last_lines[is_unquoted[line_ends]]
+        elif _has_quoted_cells(chars, delimiter):
             return None
-        is_unquoted = ~np.logical_xor.accumulate(is_quote)
-        is_delimiter &= is_unquoted
-        last_lines = last_lines[is_unquoted[line_ends]]
     ends = line_ends[last_lines]
     counts = np.diff(np.searchsorted(np.flatnonzero(is_delimiter), ends), prepend=0)
     if (counts - is_delimiter[ends - 1] >= width).any():  # one delimiter may trail
@@ -189,7 +196,7 @@ def read_columns(
         for k, column in enumerate(sampled)
         if mark != delimiter
         and (marks := column.missing_marks(mark)) is not None
-        and (is_trusted or column.marks or not (column.has_gaps or column.has_decimals))
+        and (is_trusted or column.marks or column.is_blank or not column.has_gaps_or_decimals)
     }
     precision = _float_precision(file, sample, list(missing))
 
@@ -218,6 +225,8 @@ def read_columns(
         if values.dtype.kind == "i":
             return NumberColumn(sampled[k].name, values, frozenset())
         if values.dtype.kind != "f" or has_long_integers(values):
+            return None
+        if np.isinf(values).any() and not np.isfinite(values).any():  # INF is a label here
             return None
         if sampled[k].marks or _shows_decimal_mark(values):
             return NumberColumn(sampled[k].name, values, frozenset(mark))

@@ -6,7 +6,7 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from string import ascii_lowercase
+from string import ascii_letters
 
 import numpy as np
 import pandas as pd
@@ -84,9 +84,19 @@ def _tidy_texts(texts: Array) -> list[str]:
     return found
 
 
+def _may_mix_cases(texts: Array) -> bool:
+    """False for ASCII text, such as ids and dates, in which no letter has both its forms."""
+    seen: set[str] = set()
+    for start in range(0, len(texts), _BATCH):
+        joined = "".join(texts[start : start + _BATCH].tolist())
+        seen.update(letter for letter in ascii_letters if letter in joined)
+        if not joined.isascii() or any(letter.swapcase() in seen for letter in seen):
+            return True
+    return False
+
+
 def _may_differ_in_case(texts: Array) -> bool:
-    joined = "".join(texts.tolist())
-    if joined.isascii() and not any(c in joined and c.upper() in joined for c in ascii_lowercase):
+    if not _may_mix_cases(texts):
         return False
     hashes = np.fromiter(map(hash, map(str.casefold, texts)), np.int64, len(texts))
     hashes.sort()
@@ -175,14 +185,10 @@ class Column:
         return all(cell == "" for cell in self._distinct)
 
     @property
-    def has_gaps(self) -> bool:
-        """Whether some cell is no number."""
-        return any(all(c not in found for found in self._numbers.values()) for c in self._distinct)
-
-    @property
-    def has_decimals(self) -> bool:
-        """Whether some number holds a point or a comma."""
-        return bool(self.marks or self._doubtful)
+    def has_gaps_or_decimals(self) -> bool:
+        """Whether some cell is not a bare whole number."""
+        bare = self._numbers["."] & self._numbers[","]
+        return bool(self._doubtful) or any(cell not in bare for cell in self._distinct)
 
     def missing_marks(self, decimal: str) -> set[str] | None:
         """The cells that stand for a missing number, if all others are numbers written plainly."""
@@ -193,7 +199,7 @@ class Column:
         if any(sign in cell for cell in numbers for sign in _THOUSANDS[decimal]):
             return None
         values = self._as_numbers(decimal)
-        if not any(abs(value) < _EXACT_INTEGERS for value in values.values()):
+        if values and not any(abs(value) < np.inf for value in values.values()):
             return None
         if len(set(map(len, numbers))) > 1 and any(map(_is_padded, numbers)):
             return None  # 007 may stand beside 7
@@ -294,7 +300,8 @@ class Column:
                 values = self._one_spelling(values)
         if not self._is_text.all():
             values = _with_clock_times_as_spans(values)
-        return _typed(values)[self._codes]
+        values = _typed(values)
+        return values if len(values) == len(self._codes) else values[self._codes]
 
 
 def _are_codes(values: Collection[object]) -> bool:
