@@ -20,7 +20,8 @@ from benchmarks.common import (
     timed,
     verdict,
 )
-from phfit.data.observations import Layout, observe
+from phfit.data.options import DataOptions
+from phfit.data.tables import observe
 from phfit.data.terms import likelihood_terms
 from phfit.families.coxian import CoxianFamily
 from phfit.numerics.coxian import pack
@@ -36,7 +37,7 @@ with event.install_timer("numba:compile", print):
 
 def kernel() -> None:
     frame = FIVE_PHASES.sample(10_000, 0)
-    terms = likelihood_terms(observe(frame, Layout()))
+    terms = likelihood_terms(observe(frame, DataOptions()))
     objective = CoxianFamily.for_terms((1, 2), 5, terms).objective(terms)
     ours, (value, _) = timed(
         partial(objective, pack(FIVE_PHASES.rates, FIVE_PHASES.probabilities)), 50

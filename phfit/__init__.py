@@ -5,45 +5,55 @@ Names are imported on first use, so that ``import phfit`` costs next to nothing.
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from phfit._errors import ConvergenceWarning, DataError, DataWarning, ModelError
 from phfit._version import __version__
 
 if TYPE_CHECKING:
     from phfit import datasets
-    from phfit.estimators.aalen_johansen import AalenJohansenFitter
-    from phfit.estimators.canonical import CanonicalFitter
-    from phfit.estimators.coxian import CoxianFitter
-    from phfit.estimators.saving import load
-    from phfit.estimators.selection import OrderSelection, likelihood_ratio_test, select_order
-    from phfit.estimators.semi_markov import SemiMarkovFitter
+    from phfit.fitters.aalen_johansen import AalenJohansenFitter
+    from phfit.fitters.independent import IndependentRisksFitter
+    from phfit.fitters.orders import OrderSelection, likelihood_ratio_test, select_order
+    from phfit.fitters.phase_type import CanonicalFitter, CoxianFitter
+    from phfit.fitters.registry import load
+    from phfit.fitters.semi_markov import SemiMarkovFitter
     from phfit.inference.bootstrap import BootstrapInterval, BootstrapTest
     from phfit.io.reading import read_table
     from phfit.maintenance.inspection import PeriodicInspection
     from phfit.maintenance.interval import BestInterval, best_inspection_interval
+    from phfit.maintenance.replacement import BestReplacement, best_replacement_age
     from phfit.maintenance.restarts import RestartProcess
+    from phfit.models.base import Model
+    from phfit.models.cure import CureModel
     from phfit.models.discrete import DiscreteSemiMarkov
+    from phfit.models.independent import IndependentRisks
     from phfit.models.laws import discrete_weibull
+    from phfit.models.mixture import Mixture
     from phfit.models.phase_type import CanonicalCoxian, PhaseType
     from phfit.models.semi_markov import SemiMarkov
     from phfit.report.comparison import compare
     from phfit.report.result import Report
 
 _HOMES = {
-    "io.reading": ["read_table"],
-    "estimators.aalen_johansen": ["AalenJohansenFitter"],
-    "estimators.canonical": ["CanonicalFitter"],
-    "estimators.coxian": ["CoxianFitter"],
-    "estimators.saving": ["load"],
-    "estimators.selection": ["OrderSelection", "likelihood_ratio_test", "select_order"],
-    "estimators.semi_markov": ["SemiMarkovFitter"],
+    "fitters.aalen_johansen": ["AalenJohansenFitter"],
+    "fitters.independent": ["IndependentRisksFitter"],
+    "fitters.orders": ["OrderSelection", "likelihood_ratio_test", "select_order"],
+    "fitters.phase_type": ["CanonicalFitter", "CoxianFitter"],
+    "fitters.registry": ["load"],
+    "fitters.semi_markov": ["SemiMarkovFitter"],
     "inference.bootstrap": ["BootstrapInterval", "BootstrapTest"],
+    "io.reading": ["read_table"],
     "maintenance.inspection": ["PeriodicInspection"],
     "maintenance.interval": ["BestInterval", "best_inspection_interval"],
+    "maintenance.replacement": ["BestReplacement", "best_replacement_age"],
     "maintenance.restarts": ["RestartProcess"],
+    "models.base": ["Model"],
+    "models.cure": ["CureModel"],
     "models.discrete": ["DiscreteSemiMarkov"],
+    "models.independent": ["IndependentRisks"],
     "models.laws": ["discrete_weibull"],
+    "models.mixture": ["Mixture"],
     "models.phase_type": ["CanonicalCoxian", "PhaseType"],
     "models.semi_markov": ["SemiMarkov"],
     "report.comparison": ["compare"],
@@ -53,15 +63,21 @@ _HOMES = {
 __all__ = [
     "AalenJohansenFitter",
     "BestInterval",
+    "BestReplacement",
     "BootstrapInterval",
     "BootstrapTest",
     "CanonicalCoxian",
     "CanonicalFitter",
     "ConvergenceWarning",
     "CoxianFitter",
+    "CureModel",
     "DataError",
     "DataWarning",
     "DiscreteSemiMarkov",
+    "IndependentRisks",
+    "IndependentRisksFitter",
+    "Mixture",
+    "Model",
     "ModelError",
     "OrderSelection",
     "PeriodicInspection",
@@ -72,6 +88,7 @@ __all__ = [
     "SemiMarkovFitter",
     "__version__",
     "best_inspection_interval",
+    "best_replacement_age",
     "compare",
     "datasets",
     "discrete_weibull",
@@ -82,7 +99,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name == "datasets":
         return importlib.import_module("phfit.datasets")
     for home, names in _HOMES.items():

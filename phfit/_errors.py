@@ -16,6 +16,13 @@ class ModelError(ValueError):
     """A model or one of its settings is not valid."""
 
 
+class NotFitted(ModelError, AttributeError):
+    """A result was asked for before ``fit``. As an AttributeError, it lets ``hasattr`` say no."""
+
+    def __str__(self) -> str:
+        return f"This {self.args[0]} has not been fitted. Call fit first."
+
+
 class ConvergenceWarning(UserWarning):
     """There is reason to doubt a fit or a computed curve."""
 
@@ -25,7 +32,7 @@ class DataWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
-    """Warn at the user's own line, however deep in the package the doubt arose."""
+    """Warn at the user's own line, however deep in the package it arose."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -1,7 +1,6 @@
 """The command line: arguments in, files out."""
 
 import argparse
-import errno
 import os
 import re
 import shlex
@@ -10,44 +9,39 @@ import textwrap
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import phfit
-from phfit._files import write_atomically
+from phfit._files import require_writable, write_atomically
+from phfit.data.options import COLUMN, FLAG, KEYWORDS, LABELS, NUMBER, TEXT
+
+if TYPE_CHECKING:
+    from phfit.fitters.registry import AnyFitter
 
 _MODELS = (
     "coxian, canonical, or a semi-Markov sojourn (weibull, lognormal, gamma, exponential, "
-    "discrete_weibull), then ':' and the number of phases or states"
+    "discrete_weibull), then ':' and the number of phases or states, and '+cure' if some units "
+    "never fail; or independent, then ':' and the law of each failure mode"
 )
 _DEFAULT_MODELS = ("coxian:3", "canonical:3", "weibull:1", "weibull:2")
-_DATA: dict[str, dict[str, Any]] = {
-    "duration_col": {"default": "time", "help": "the column of times (default: time)"},
-    "event_col": {"default": "cause", "help": "the column of causes (default: cause)"},
-    "censored": {
-        "action": "append",
-        "metavar": "LABEL",
-        "help": "the censoring label; may be repeated",
-    },
-    "status_col": {"help": "a column that tells failures from censored units"},
-    "entry_col": {"help": "the column of delayed entry times"},
-    "weights_col": {"help": "the column of counts"},
-    "lower_bound_col": {"help": "an event lies in (lower bound, time]"},
-    "unknown_cause": {
-        "action": "append",
-        "metavar": "LABEL",
-        "help": "the label of failures of unknown cause",
-    },
-    "resolution": {"type": float, "metavar": "R", "help": "read a time t as (t - R, t]"},
-    "formula": {"metavar": "TEXT", "help": "covariates that stretch time, such as 'age + sex'"},
-    "cause_formula": {"metavar": "TEXT", "help": "covariates that shift the causes' odds"},
-    "shared_effects": {"action": "store_true", "help": "one effect on time for all causes"},
-    "time_unit": {
-        "default": "days",
-        "metavar": "UNIT",
-        "help": "for durations from dates (default: days)",
-    },
+
+Flags = dict[str, dict[str, Any]]
+_BY_KIND: Flags = {
+    COLUMN: {"metavar": "NAME"},
+    LABELS: {"action": "append", "metavar": "LABEL"},
+    NUMBER: {"type": float, "metavar": "NUMBER"},
+    TEXT: {"metavar": "TEXT"},
+    FLAG: {"action": "store_true"},
 }
-_DATES: dict[str, dict[str, Any]] = {
+_DATA: Flags = {
+    name: _BY_KIND[kind]
+    | {
+        "default": default,
+        "help": text.split(". ")[0].rstrip(".") + (f" (default: {default})" if default else ""),
+    }
+    for name, (default, kind, text) in KEYWORDS.items()
+}
+_DATES: Flags = {
     "start_col": {"help": "the column of start dates"},
     "end_col": {"help": "the column of end dates"},
     "dayfirst": {
@@ -55,7 +49,7 @@ _DATES: dict[str, dict[str, Any]] = {
         "help": "whether 03/04/2020 is in April",
     },
 }
-_FILE: dict[str, dict[str, Any]] = {
+_FILE: Flags = {
     "encoding": {"help": "such as cp1250"},
     "delimiter": {"metavar": "CHARACTER", "help": "such as ';' or tab"},
     "decimal": {"metavar": "MARK", "help": "'.' or ','"},
@@ -75,7 +69,7 @@ def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def _add(parser: argparse.ArgumentParser, title: str, options: dict[str, dict[str, Any]]) -> None:
+def _add(parser: argparse.ArgumentParser, title: str, options: Flags) -> None:
     group = parser.add_argument_group(title)
     for name, settings in options.items():
         shown: dict[str, Any] = {"metavar": "NAME"} if name.endswith("_col") else {}
@@ -124,6 +118,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("file", help="a CSV, TSV or xlsx file")
         command.add_argument("--seed", type=int, default=0, help="seeds the starts (default: 0)")
         command.add_argument("--max-shape", type=float, metavar="K", help="bounds sojourns' shapes")
+        command.add_argument("--cure", action="store_true", help="let some units never fail")
         command.add_argument("--jobs", type=int, metavar="N", help="parallel workers")
         _add(command, "the data", _DATA | _DATES)
     predict = commands.add_parser("predict", help="write a saved fit's curves as CSV")
@@ -154,23 +149,11 @@ def _table(arguments: argparse.Namespace) -> Any:
     return phfit.read_table(arguments.file, line_numbers=True, **options)
 
 
-def _fitter(text: str, arguments: argparse.Namespace) -> Any:
-    from phfit.families.sojourns import SOJOURNS
+def _fitter(text: str, arguments: argparse.Namespace) -> "AnyFitter":
+    from phfit.fitters.registry import fitter_named
 
-    name, _, size = text.lower().replace("-", "_").partition(":")
-    sizes: list[Any] = [int(size) if size.isdecimal() else size] if size else []
     settings = {"random_state": arguments.seed, "n_jobs": arguments.jobs}
-    if name == "aalen_johansen":
-        return phfit.AalenJohansenFitter()
-    if name in ("coxian", "canonical"):
-        return (phfit.CoxianFitter if name == "coxian" else phfit.CanonicalFitter)(
-            *sizes, **settings
-        )
-    if name in (*SOJOURNS, "semi_markov"):
-        settings["sojourn"] = name if name in SOJOURNS else "weibull"
-        settings["max_shape"] = arguments.max_shape
-        return phfit.SemiMarkovFitter(*sizes, **settings)
-    raise phfit.ModelError(f"There is no model {text!r}. Give {_MODELS}, as in coxian:3.")
+    return fitter_named(text, settings | _chosen(arguments, "max_shape", "cure"))
 
 
 def _check_outputs(outputs: Sequence[str | None], *inputs: str | None) -> None:
@@ -182,12 +165,7 @@ def _check_outputs(outputs: Sequence[str | None], *inputs: str | None) -> None:
                 f"{name} is already one of this command's files. Choose another name for the "
                 "output."
             )
-        if path.is_dir() or not path.parent.is_dir():
-            raise OSError(
-                errno.EINVAL,
-                "It is a folder" if path.is_dir() else "Its folder does not exist",
-                name,
-            )
+        require_writable(name)
         taken.append(path)
 
 
@@ -195,6 +173,8 @@ def _report(arguments: argparse.Namespace) -> None:
     source = Path(arguments.file)
     output = arguments.output or f"{source.stem}-report.html"
     _check_outputs([output, arguments.csv, arguments.markdown], arguments.file)
+    if arguments.figures:
+        require_writable(arguments.figures, folder=True)
     models = [_fitter(text, arguments) for text in ",".join(arguments.models).split(",") if text]
     with warnings.catch_warnings(record=True) as of_reading:
         table = _table(arguments)

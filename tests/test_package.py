@@ -1,6 +1,8 @@
 import ast
+import graphlib
 import inspect
 import os
+import re
 import subprocess
 import sys
 import zipfile
@@ -11,17 +13,41 @@ import phfit
 from tests.support import ROOT
 
 LAYERS = [
-    "cli",
-    "report",
-    "estimators",
-    "families",
-    "inference",
-    "maintenance",
-    "plotting",
-    "models",
-    "data",
-    "numerics",
+    ["cli", "__main__"],
+    ["report"],
+    ["fitters"],
+    ["persistence"],
+    ["selection"],
+    ["results"],
+    ["maintenance", "inference"],
+    ["plotting"],
+    ["optimize"],
+    ["effects"],
+    ["families"],
+    ["models"],
+    ["data"],
+    ["io"],
+    ["numerics"],
 ]
+DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
+    for path in (ROOT / "phfit").rglob("*.py")
+    if path.name != "__init__.py"
+}
+
+
+def imports_of(tree):
+    """All that a module imports, wherever in it that happens."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield node.module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+GRAPH = {name: set(imports_of(tree)) & MODULES.keys() for name, tree in MODULES.items()}
 
 
 def python(code, **options):
@@ -31,18 +57,38 @@ def python(code, **options):
 
 
 def test_imports_point_down_the_layers():
-    for path in (ROOT / "phfit").rglob("*.py"):
-        layer = path.relative_to(ROOT / "phfit").parts[0].removesuffix(".py")
-        if layer.startswith("__"):
-            continue
-        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
-        modules = [n.module for n in nodes if isinstance(n, ast.ImportFrom)]
-        modules += [a.name for n in nodes if isinstance(n, ast.Import) for a in n.names]
-        used = {module.split(".")[1] for module in modules if module.startswith("phfit.")} & set(
-            LAYERS
-        )
-        assert used <= set(LAYERS[LAYERS.index(layer) :] if layer in LAYERS else []), path
-        assert layer != "numerics" or "pandas" not in modules, path
+    def depth(module):
+        return DEPTH.get(module.split(".")[1], len(LAYERS))
+
+    assert not [(a, b) for a, used in GRAPH.items() for b in used if depth(b) < depth(a)]
+    kernels = [tree for name, tree in MODULES.items() if name.startswith("phfit.numerics")]
+    assert not any("pandas" in imports_of(tree) for tree in kernels)
+
+
+def test_no_import_circle():
+    graphlib.TopologicalSorter(GRAPH).prepare()  # it raises with the circle
+
+
+def test_no_module_uses_anothers_private_names():
+    found = []
+    for name, tree in MODULES.items():
+        nodes = list(ast.walk(tree))
+        own = {n.name for n in nodes if isinstance(n, ast.FunctionDef)}
+        own |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+        own |= {"_replace", "_fields", "_asdict", "_getframe"}  # documented in the standard library
+        for node in nodes:
+            if isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr):
+                inherited = ast.unparse(node.value) in ("self", "cls", "super()")
+                if not (inherited or node.attr in own or node.attr == "_freeze"):
+                    found.append(f"{name}: {ast.unparse(node)}")
+            elif isinstance(node, ast.ImportFrom) and node.module.startswith("phfit."):
+                found += [f"{name}: {a.name}" for a in node.names if re.match("_[^_]", a.name)]
+    assert not found
+
+
+def test_few_values_escape_the_type_checker():
+    sources = [path.read_text("utf-8") for path in (ROOT / "phfit").rglob("*.py")]
+    assert sum(len(re.findall(r"\bAny\b", source)) for source in sources) < 80
 
 
 def test_import_and_help_load_nothing_heavy():

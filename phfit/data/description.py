@@ -23,6 +23,7 @@ class Description:
     last_time: float
     resolution: float | None
     time_unit: str | None
+    rounding: str = "up"
 
     @classmethod
     def of(cls, data: Observations) -> "Description":
@@ -35,12 +36,15 @@ class Description:
             unknown,
             censored,
             0.0 if data.lower is None else float(data.weight @ (data.lower < data.time)),
-            0.0 if data.entry is None else float(data.weight @ (data.entry > 0)),
+            0.0
+            if data.entry is None
+            else float(data.weight @ ((data.entry > 0) & data.first_and_last[0])),
             data.censoring_labels,
             0.0 if data.entry is None else float(data.entry.min()),
-            float(data.time.max()),
+            float(data.upper.max()),
             data.resolution,
             data.time_unit,
+            data.rounding,
         )
 
     @property
@@ -53,11 +57,20 @@ class Description:
         """The sample size."""
         return self.n_events + self.n_censored
 
+    def _rounding_sentence(self, step: float) -> str:
+        interval = {
+            "up": f"(t - {step:g}, t]",
+            "down": f"[t, t + {step:g})",
+            "nearest": f"(t - {step / 2:g}, t + {step / 2:g}]",
+        }
+        return f"A recorded event time t was read as {interval[self.rounding]}."
+
     def sentences(self, unit: str = "unit") -> list[str]:
         """The description, always saying which label was read as censored."""
         counts = [f"{c!r}: {amount(n)}" for c, n in zip(self.causes, self.events, strict=True)]
-        counts += [f"unknown cause: {amount(self.n_unknown)}"] * (self.n_unknown > 0)
-        rows = f" in {counted(self.n_rows, 'row')}" * (self.n_rows != self.n_units)
+        if self.n_unknown:
+            counts.append(f"unknown cause: {amount(self.n_unknown)}")
+        rows = "" if self.n_rows == self.n_units else f" in {counted(self.n_rows, 'row')}"
         last = f"{self.last_time:,.6g}" + (f" {self.time_unit}" if self.time_unit else "")
         text = [
             f"{counted(self.n_units, unit)}{rows}, followed up to time {last}, with "
@@ -70,7 +83,7 @@ class Description:
         if self.n_intervals:
             text.append(f"{amount(self.n_intervals)} events are known only to lie in an interval.")
         if self.resolution:
-            text.append(f"A recorded event time t was read as (t - {self.resolution:g}, t].")
+            text.append(self._rounding_sentence(self.resolution))
         if self.n_delayed:
             text.append(f"{counted(self.n_delayed, unit)} entered late.")
         return text

@@ -1,41 +1,23 @@
-"""Validating a table, once, into the observations that every estimator reads."""
+"""The valid rows that every estimator reads."""
 
-import math
 from dataclasses import dataclass, replace
-from numbers import Real
-from typing import Any
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
-from phfit._errors import DataError
-from phfit._text import counted, listed
 from phfit._types import Array, Label
-from phfit.data.causes import NO_EVENT, UNKNOWN, code_causes
-from phfit.io.columns import as_frame, column, is_duration, non_negative, numbers, refuse_rows
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Where things are in a table and what they mean: the data keywords of ``fit``."""
-
-    duration_col: Label = "time"
-    event_col: Label = "cause"
-    censored: Any = None
-    entry_col: Label = None
-    weights_col: Label = None
-    lower_bound_col: Label = None
-    unknown_cause: Any = None
-    resolution: float | None = None
-    status_col: Label = None
-    time_unit: str = "days"
+from phfit.data.causes import NO_EVENT, UNKNOWN
+from phfit.data.designs import Designs
+from phfit.data.options import ROUNDINGS
+from phfit.data.units import consecutive_rows
 
 
 @dataclass(frozen=True)
 class Observations:
     """Valid rows, as recorded. ``lower`` equals ``time`` where an event was seen exactly.
 
-    The designs, if any, are centred covariates for the time scale and for the causes' log odds.
+    ``unit`` joins the rows of one unit and ``cluster`` those of one cluster; None means that each
+    row is its own. ``robust`` asks for sandwich errors.
     """
 
     time: Array
@@ -45,8 +27,11 @@ class Observations:
     entry: Array | None = None
     lower: Array | None = None
     resolution: float | None = None
-    time_design: Array | None = None
-    cause_design: Array | None = None
+    rounding: str = "up"
+    covariates: Designs | None = None
+    unit: Array | None = None
+    cluster: Array | None = None
+    robust: bool = False
     censoring_labels: tuple[Label, ...] = ()
     time_unit: str | None = None
     notes: tuple[str, ...] = ()
@@ -60,11 +45,9 @@ class Observations:
         return self.cause != NO_EVENT
 
     @property
-    def designs(self) -> tuple[Array, Array]:
-        """The covariates for time and for cause; without columns if there are none."""
-        if self.time_design is None or self.cause_design is None:
-            return np.zeros((len(self), 0)), np.zeros((len(self), 0))
-        return self.time_design, self.cause_design
+    def designs(self) -> Designs:
+        """The covariates; without columns if there are none."""
+        return Designs.empty(len(self)) if self.covariates is None else self.covariates
 
     @property
     def is_complete(self) -> bool:
@@ -72,23 +55,76 @@ class Observations:
         no_intervals = self.lower is None or bool((self.lower == self.time).all())
         return no_intervals and not (self.cause == UNKNOWN).any()
 
+    @property
+    def is_rounded(self) -> Array:
+        """Which rows are failures whose time ``resolution`` applies to."""
+        rounded = self.is_event & (self.resolution is not None)
+        return rounded if self.lower is None else rounded & (self.lower == self.time)
+
+    @property
+    def upper(self) -> Array:
+        """The times, with each rounded failure at the latest moment at which it can have come."""
+        if self.resolution is None or self.rounding == "up":
+            return self.time
+        return self.time + self.is_rounded * (ROUNDINGS[self.rounding] * self.resolution)
+
+    @cached_property
+    def first_and_last(self) -> tuple[Array, Array]:
+        """Which rows begin a unit, and which end one."""
+        first, last = np.ones((2, len(self)), dtype=bool)
+        if self.unit is not None and self.entry is not None:
+            earlier, later = consecutive_rows(self.unit, self.entry, self.time)
+            first[later], last[earlier] = False, False
+        return first, last
+
+    @property
+    def n_units(self) -> float:
+        """The sample size."""
+        weight = self.weight if self.unit is None else self.weight[self.first_and_last[0]]
+        return float(weight.sum())
+
+    def independent_groups(self) -> tuple[Array, Array]:
+        """Each row's group, and how many independent copies of each group were seen.
+
+        These are what is resampled and put into folds: clusters, or else units. A count stands for
+        so many copies, but a survey weight or a cluster for one.
+        """
+        codes = self.unit if self.cluster is None else self.cluster
+        if codes is None:
+            group = first = np.arange(len(self))
+        else:
+            first, group = np.unique(codes, return_index=True, return_inverse=True)[1:]
+        return group, np.ones(len(first)) if self.robust else self.weight[first]
+
     def counts(self) -> Array:
-        """The weight of each cause, then of the unknown causes, then of the censored rows."""
-        return np.roll(np.bincount(self.cause - UNKNOWN, self.weight, len(self.causes) + 2), -2)
+        """The weight of each cause, then of the unknown causes, then of the censored units."""
+        weight = self.weight if self.unit is None else self.weight * self.first_and_last[1]
+        return np.roll(np.bincount(self.cause - UNKNOWN, weight, len(self.causes) + 2), -2)
 
     def take(self, rows: Array) -> "Observations":
         """Some of the rows."""
-        fields = {
-            name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)
-        }
-        return replace(self, **{name: value[rows] for name, value in fields.items()})  # type: ignore[arg-type]
+
+        def part(column: Array | None) -> Array | None:
+            return None if column is None else column[rows]
+
+        return replace(
+            self,
+            time=self.time[rows],
+            cause=self.cause[rows],
+            weight=self.weight[rows],
+            entry=part(self.entry),
+            lower=part(self.lower),
+            unit=part(self.unit),
+            cluster=part(self.cluster),
+            covariates=None if self.covariates is None else self.covariates[rows],
+        )
 
     def reweighted(self, weight: Array) -> "Observations":
         """The same rows with other weights, less those of weight 0."""
         return replace(self, weight=weight.astype(float)).take(weight > 0)
 
-    def thinned(self, most: int) -> "Observations":
-        """At most about ``most`` rows, evenly spread in time within each cause, and reweighted."""
+    def subsample(self, most: int) -> "Observations":
+        """About ``most`` rows, even in time within each cause: for starting values alone."""
         if len(self) <= most:
             return self
         groups = [np.flatnonzero(self.cause == code) for code in np.unique(self.cause)]
@@ -120,101 +156,3 @@ class Observations:
         step = np.mean(gaps[np.abs(gaps / step - 1) < 0.05])
         on_grid = np.abs(gaps / step - np.maximum(1, np.round(gaps / step))) < 0.05
         return float(step) if on_grid.mean() >= 0.9 else None
-
-
-def _entry_times(frame: pd.DataFrame, layout: Layout, time: Array, event: Array) -> Array | None:
-    if layout.entry_col is None:
-        return None
-    series = column(frame, layout.entry_col, "entry_col")
-    entry = non_negative(series, "entry times", layout.time_unit)
-    remedy = "A unit must enter before it fails or is censored; correct or remove those rows."
-    refuse_rows(series, entry > time, "an entry after the exit time", remedy)
-    refuse_rows(
-        series, event & (entry == time) & (time > 0), "an entry at the failure time", remedy
-    )
-    return entry
-
-
-def _lower_bounds(
-    frame: pd.DataFrame, layout: Layout, time: Array, event: Array
-) -> tuple[Array | None, list[str]]:
-    if layout.lower_bound_col is None:
-        return None, []
-    series = column(frame, layout.lower_bound_col, "lower_bound_col")
-    lower = numbers(series, layout.time_unit)
-    remedy = "A failure lies in (lower bound, time]; leave the bound empty for an exact time."
-    refuse_rows(series, lower < 0, "negative lower bounds", remedy)
-    refuse_rows(series, lower > time, "a lower bound above the time", remedy)
-    notes = []
-    if unused := int(np.sum(~event & (lower > 0) & (lower < time))):
-        notes.append(
-            f"Column {series.name!r} is below the time in {counted(unused, 'censored row')}. Such "
-            "a unit was read as still working at its time; if it was last seen at the lower "
-            "bound, make that its time."
-        )
-    return np.where(event & ~np.isnan(lower), lower, time), notes
-
-
-def _resolution(layout: Layout) -> float | None:
-    value: Any = layout.resolution
-    if value is None:
-        return None
-    if hasattr(value, "total_seconds"):
-        value = numbers(pd.Series([value]), layout.time_unit)[0]
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise DataError(
-            f"resolution must be a positive number, in the unit of time; got {value!r}."
-        )
-    return float(value)
-
-
-def counted_rows(table: Any, layout: Layout) -> pd.DataFrame:
-    """The table less its rows of weight 0, which stand for no unit."""
-    frame = as_frame(table)
-    if layout.weights_col is None:
-        return frame
-    weight = non_negative(column(frame, layout.weights_col, "weights_col"), "weights")
-    return frame if weight.all() else frame[weight > 0]
-
-
-def observe(table: Any, layout: Layout, causes: tuple[Label, ...] | None = None) -> Observations:
-    """Validate a table for fitting or, given a model's ``causes``, for scoring."""
-    frame = counted_rows(table, layout)
-    durations = column(frame, layout.duration_col, "duration_col")
-    labels = column(frame, layout.event_col, "event_col")
-    if not len(frame):
-        raise DataError("The table has no rows of positive weight, so there are no events.")
-    time = non_negative(durations, "times", layout.time_unit)
-    status = None if layout.status_col is None else column(frame, layout.status_col, "status_col")
-    coding = code_causes(labels, status, layout.censored, layout.unknown_cause, causes)
-    event = coding.codes != NO_EVENT
-    weight = np.ones(len(time))
-    if layout.weights_col is not None:
-        weight = numbers(column(frame, layout.weights_col, "weights_col"))
-    if not coding.causes:
-        problem = "no events of a known cause" if event.any() else "no events"
-        raise DataError(
-            f"Column {labels.name!r} has {problem}: "
-            f"{listed(coding.censoring_labels) or 'no label'} was read as censored. Check "
-            "event_col and censored=; a fit needs at least one failure."
-        )
-    if causes is None and not time.any():
-        raise DataError(f"Every time in column {durations.name!r} is 0. Check duration_col.")
-    lower, notes = _lower_bounds(frame, layout, time, event)
-    if weight.mean() < 0.1:
-        notes.append(
-            f"The weights in column {layout.weights_col!r} sum to {weight.sum():.3g}, which AIC, "
-            "BIC and all errors take as the number of units. Give counts, not shares."
-        )
-    return Observations(
-        time,
-        coding.codes,
-        weight,
-        coding.causes,
-        _entry_times(frame, layout, time, event),
-        lower,
-        _resolution(layout),
-        censoring_labels=coding.censoring_labels,
-        time_unit=layout.time_unit if is_duration(durations) else None,
-        notes=(*coding.notes, *notes),
-    )

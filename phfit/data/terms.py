@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from phfit._errors import DataError
+from phfit._text import counted
 from phfit._types import Array
 from phfit.data.causes import NO_EVENT
 from phfit.data.observations import Observations
@@ -86,6 +87,8 @@ class Terms:
 
     def log_time_sd(self) -> float:
         """About the standard deviation of the failures' log times, kept within 0.01 and 1."""
+        if not self.is_event.any():
+            return 1.0
         low, high = np.log(self.event_quantiles(np.array([0.16, 0.84])))
         return float(np.clip((high - low) / 2, 0.01, 1))
 
@@ -109,9 +112,12 @@ class Terms:
             row = None if self.row is None else self.row[span]
             yield Terms(time, lower, weight, kind, cause, self.n_causes, row)
 
-    def compressed(self, refinement: float = 1.0) -> "Terms":
-        """A few weighted nodes on which any smooth log-likelihood is nearly the same."""
-        width = _PANEL / refinement
+    def compressed(self, panel_density: float = 1.0) -> "Terms":
+        """A few weighted nodes on which any smooth log-likelihood is nearly the same.
+
+        ``panel_density`` divides the width of the panels, each of which gets one Gauss rule.
+        """
+        width = _PANEL / panel_density
         parts, constant = [], self.constant
         for kind, cause, span in self.groups:
             time, lower, weight = self.time[span], self.lower[span], self.weight[span]
@@ -139,28 +145,29 @@ def joined(parts: list[tuple[Array, Array, Array, int, int]], n_causes: int) -> 
 
 def zero_time_note(data: Observations) -> list[str]:
     """What ``likelihood_terms`` does with failures at time 0, if there are any."""
-    count = data.weight[(data.time == 0) & data.is_event].sum()
+    count = data.weight[(data.upper == 0) & data.is_event].sum()
     if not count:
         return []
     return [
-        f"{count:g} event{'s' if count != 1 else ''} at time 0 could make the likelihood "
+        f"{counted(count, 'event')} at time 0 could make the likelihood "
         f"unbounded, and {'were' if count != 1 else 'was'} read as occurring before the smallest "
         f"positive time, {_first_positive(data):g}. Give lower_bound_col if you know more."
     ]
 
 
 def _first_positive(data: Observations) -> float:
-    if not data.time.any():
+    upper = data.upper
+    if not upper.any():
         raise DataError("Every time is 0, so the events have no likelihood. Check duration_col.")
-    return float(data.time[data.time > 0].min())
+    return float(upper[upper > 0].min())
 
 
 def event_bounds(data: Observations) -> tuple[Array, Array]:
     """The ends of the interval that holds each row's failure; equal where there is none."""
-    time, event = data.time, data.is_event
-    lower = time if data.lower is None else data.lower
+    time, event = data.upper, data.is_event
+    lower = data.time if data.lower is None else data.lower
     if data.resolution is not None:
-        lower = np.where(event & (lower == time), np.maximum(time - data.resolution, 0), lower)
+        lower = np.where(data.is_rounded, np.maximum(time - data.resolution, 0), lower)
         lower[lower < 1e-9 * data.resolution] = 0.0
     if data.entry is not None and lower is not time:
         lower = np.maximum(lower, data.entry)  # the unit was seen working when it entered
@@ -169,12 +176,22 @@ def event_bounds(data: Observations) -> tuple[Array, Array]:
     return lower, time
 
 
+def _is_narrow(lower: Array, time: Array) -> Array:
+    return (lower < time) & (time - lower < _NARROW * time)
+
+
+def log_narrow_widths(data: Observations) -> Array:
+    """Each row's part of the terms' ``constant``: a narrow interval is a density times a width."""
+    lower, time = event_bounds(data)
+    return np.log(np.where(_is_narrow(lower, time), time - lower, 1))
+
+
 def likelihood_terms(data: Observations) -> Terms:
     """One term for each row, and one more for each delayed entry."""
     lower, time = event_bounds(data)
     n_causes, constant = len(data.causes), 0.0
     interval = lower < time
-    if interval.any() and (narrow := interval & (time - lower < _NARROW * time)).any():
+    if interval.any() and (narrow := _is_narrow(lower, time)).any():
         constant = float(data.weight[narrow] @ np.log((time - lower)[narrow]))
         time, interval = np.where(narrow, (time + lower) / 2, time), interval & ~narrow
     exact = ~interval

@@ -1,100 +1,201 @@
-"""What the search, the inference and the regression need to know of a kind of model."""
+"""What the search, the inference, the effects and a saved file need to know of a kind of model."""
 
-from collections.abc import Callable
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import partial
+from typing import ClassVar, Self
 
 import numpy as np
 
+from phfit._record import Record
 from phfit._types import Array, Label
+from phfit.data.designs import Designs
 from phfit.data.observations import Observations
 from phfit.data.terms import Terms
+from phfit.families.curves import (
+    CurveLikelihood,
+    Curves,
+    FixedGridModel,
+    Likelihood,
+    differenced_curves,
+)
 from phfit.families.parameters import Parameter
-from phfit.models.base import Curve, Model
-from phfit.models.likelihood import Pull, read_times, term_logs, total_of
+from phfit.models.base import Model
 from phfit.models.regression import Regression
-from phfit.numerics.kinds import INCIDENCE, INTERVAL
+from phfit.models.time_odds import TimeOddsRegression
 from phfit.numerics.quasi_newton import Objective
 
-Curves = Callable[[Array], tuple[Array, Callable[[Array], Array]]]
-"""From theta, the logarithms of the curves [curve, cause, time], and the map that takes a gradient
-in those to the gradient in theta."""
 
-
-class Family:
+class Family(ABC):
     """A set of models, each given by an unconstrained vector theta.
 
-    Bounds are built into the parameterisation, as squares and sines, so an optimum on the boundary
-    is an ordinary stationary point. The price is that a parameter exactly there never moves, which
-    is what ``off_boundary`` is for. ``refinement`` is 1 for a search, and grows to reduce grid errors.
+    A new family writes the abstract members, and ``starts``. The others have defaults that are
+    right but may be slow.
+
+    Bounds are built into theta, as squares and sines, so an optimum on the boundary is an ordinary
+    stationary point. The price is that a parameter exactly there never moves, which is what
+    ``off_boundary`` is for. ``refinement`` is 1 in a search, and grows to reduce the error of
+    whatever the family discretises: its nodes, and any grid.
     """
 
-    causes: tuple[Label, ...]
-    n_parameters: int
-    has_grid = False
+    kind: ClassVar[str]  # its name in saved files
 
+    causes: tuple[Label, ...]
+
+    # The coordinates.
+
+    @property
+    @abstractmethod
+    def n_parameters(self) -> int:
+        """The number of free parameters, which theta may exceed."""
+
+    @abstractmethod
     def model(self, theta: Array) -> Model:
         """The model; with covariates, their baseline."""
-        raise NotImplementedError
 
-    def cause_probabilities(self, theta: Array) -> Array:
-        """P(C = j), without building the model."""
-        raise NotImplementedError
+    @abstractmethod
+    def parameters(self, theta: Array) -> list[Parameter]:
+        """The natural parameters, which a summary shows and a file holds."""
+
+    @abstractmethod
+    def coordinates(self, values: Array) -> Array:
+        """The theta at which ``parameters`` has these values."""
+
+    def parameter_values(self, theta: Array) -> Array:
+        """The values of ``parameters``."""
+        return np.array([parameter.value for parameter in self.parameters(theta)], dtype=float)
+
+    # Saving.
+
+    @abstractmethod
+    def specification(self) -> dict[str, object]:
+        """What sets this family apart from others of its kind, in natural terms, for JSON."""
+
+    @classmethod
+    @abstractmethod
+    def from_specification(cls, causes: tuple[Label, ...], record: Record) -> Self:
+        """The family that wrote a ``specification``."""
+
+    # What kind of family it is.
+
+    @property
+    def has_grid(self) -> bool:
+        """Whether its likelihood has an error that depends on the refinement, beyond the nodes'."""
+        return False
+
+    @property
+    def has_cure(self) -> bool:
+        """Whether theta starts with the cure fraction's angle, and curves end with its column."""
+        return False
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether its times are whole numbers."""
+        return False
+
+    @property
+    def core(self) -> "Family":
+        """The family without any cure or effects."""
+        return self
+
+    # The likelihood, and the penalty that is kept apart from it.
 
     def curves(self, times: Array, refinement: float, with_incidence: bool = True) -> Curves:
         """The curves at fixed positive times."""
-        raise NotImplementedError
+        return differenced_curves(self.model, times)
 
     def nodes(self, terms: Terms, refinement: float) -> Terms:
         """The terms, compressed as far as this family's likelihoods allow."""
-        raise NotImplementedError
+        # Nodes must lie closer than the narrowest law, or it would take them for tied times.
+        return terms.compressed(refinement * max(4, 1 / terms.log_time_sd()))
 
-    def metric(self, theta: Array, terms: Terms) -> Array:
-        """A rough, diagonal inverse of the information."""
-        raise NotImplementedError
-
-    def off_boundary(self, theta: Array, amount: float) -> Array:
-        """Nearly the same model, moved off the boundary by a share ``amount``."""
-        raise NotImplementedError
-
-    def to_boundary(self, theta: Array, margin: float) -> Array:
-        """The model in its reported form, with what is within ``margin`` of the boundary on it."""
-        raise NotImplementedError
-
-    def directions(self, theta: Array) -> Array:
-        """Orthonormal columns along which a to_boundary model changes but stays on its boundary."""
-        raise NotImplementedError
-
-    def parameters(self, theta: Array) -> list[Parameter]:
-        """What a summary shows."""
-        raise NotImplementedError
-
-    def embed(self, other: Any, theta: Array) -> Array:
-        """The theta of a model from a family of the same kind that this one contains."""
-        raise NotImplementedError
-
-    def wall(self, theta: Array) -> tuple[float, Array]:
-        """A penalty that is 0 within the range that data can inform, and its gradient."""
-        raise NotImplementedError
-
-    def objective(self, terms: Terms, refinement: float) -> Objective:
-        """The log-likelihood and its gradient. It owns memory, so threads must not share it."""
-        return _CurveLikelihood(self, terms, refinement)
+    def log_likelihood(self, terms: Terms, refinement: float) -> Likelihood:
+        """The log-likelihood as a function of theta."""
+        return CurveLikelihood(lambda times, flag: self.curves(times, refinement, flag), terms)
 
     def exact(self, theta: Array, terms: Terms) -> float:
         """The log-likelihood that is reported."""
-        return self.model(theta)._log_likelihood(terms)
+        return self.regression(theta).log_likelihood(terms, Designs.empty())
 
-    def on(self, data: Observations | None) -> "Family":
+    def penalty(self, theta: Array) -> tuple[float, Array]:
+        """What the search subtracts, and its gradient: for roughness, or for leaving a range."""
+        return 0.0, np.zeros(len(theta))
+
+    def prior_factor(self, theta: Array) -> Array:
+        """Rows R, where R'R is the curvature of the part of the penalty that errors should count.
+
+        That is a smoothing penalty, read as a prior. One that guards a range is no information.
+        """
+        return np.zeros((0, len(theta)))
+
+    def objective(self, terms: Terms, refinement: float) -> Objective:
+        """The log-likelihood less the penalty, with its gradient."""
+        likelihood = self.log_likelihood(terms, refinement)
+
+        def penalised(theta: Array) -> tuple[float, Array]:
+            (value, gradient), (penalty, slope) = likelihood(theta), self.penalty(theta)
+            return value - penalty, gradient - slope
+
+        return penalised
+
+    # The search.
+
+    def starts(self, terms: Terms, generator: np.random.Generator) -> Iterator[Array]:
+        """Starting points from the data's own scales, for a family without a search of its own."""
+        raise NotImplementedError
+
+    def metric(self, theta: Array, terms: Terms) -> Array:
+        """A rough inverse of the information, with which a quasi-Newton climb begins."""
+        return np.eye(len(theta)) / terms.n_events
+
+    def off_boundary(self, theta: Array, amount: float) -> Array:
+        """Nearly the same model, moved off the boundary by a share ``amount``."""
+        return theta
+
+    def to_boundary(self, theta: Array, margin: float) -> Array:
+        """The model in its reported form, with what is within ``margin`` of the boundary on it."""
+        return theta
+
+    def directions(self, theta: Array) -> Array:
+        """Orthonormal columns along which a reported model changes but stays on its boundary."""
+        return np.eye(len(theta))
+
+    def embed(self, other: Self, theta: Array) -> Array | None:
+        """The theta of a model from another family of this kind, if this one contains it."""
+        return theta if other.specification() == self.specification() else None
+
+    def with_rows(self, data: Observations | None) -> Self:
         """The family for the terms of other rows, which matters only with covariates."""
         return self
 
-    def regression(self, theta: Array, refinement: float | None = None) -> Regression:
-        """The model with its effects. On a fixed grid it is quick, and smooth in theta."""
-        baseline = (
-            self.model(theta) if refinement is None else _OnFixedGrid(self, theta, refinement)
+    # Results.
+
+    def cause_probabilities(self, theta: Array) -> Array:
+        """P(C = j)."""
+        return self.model(theta).cause_probabilities()
+
+    def quick_model(self, theta: Array, refinement: float | None) -> Model:
+        """The model on a fixed grid, where it is quick and smooth in theta; for None, in full."""
+        if refinement is None:
+            return self.model(theta)
+        return FixedGridModel(
+            self.causes,
+            lambda times, flag: self.curves(times, refinement, flag)(theta)[0],
+            partial(self.cause_probabilities, theta),
+            self.is_discrete,
         )
-        none = np.zeros((0, len(self.causes)))
-        return Regression(baseline, none, none)
+
+    def regression(self, theta: Array, refinement: float | None = None) -> Regression:
+        """The model with its effects, on the baseline that ``quick_model`` gives."""
+        return TimeOddsRegression.without_effects(self.quick_model(theta, refinement))
+
+    def warnings(self, theta: Array, data: Observations) -> list[str]:
+        """Reasons to doubt a fit, each of which says what to try."""
+        return []
+
+    def remarks(self, theta: Array) -> list[str]:
+        """What a summary should add to the table of parameters."""
+        return []
 
 
 def beyond(values: Array, low: float, high: float) -> Array:
@@ -108,48 +209,13 @@ def tangents(roots: Array) -> Array:
     return np.eye(len(roots))[:, live] @ np.linalg.svd(roots[live][None])[2][1:].T
 
 
-class _CurveLikelihood:
-    def __init__(self, family: Family, terms: Terms, refinement: float) -> None:
-        self._family, self._terms = family, terms
-        ends = np.concatenate([read_times(terms, slice(None), end) for end in (False, True)])
-        times, index = np.unique(ends, return_inverse=True)
-        self._index = index.reshape(2, -1)
-        self._curves = family.curves(times, refinement, bool((terms.kind == INTERVAL).any()))
-
-    def __call__(self, theta: Array) -> tuple[float, Array]:
-        with np.errstate(all="ignore"):
-            logs, pull_back = self._curves(theta)
-            outer = np.zeros_like(logs)
-
-            def read(curve: int, cause: int, span: slice, at_lower: bool) -> tuple[Array, Pull]:
-                index = self._index[int(at_lower), span]
-
-                def pull(gradient: Array) -> None:
-                    outer[curve, cause] += np.bincount(index, gradient, outer.shape[2])
-
-                return logs[curve, cause, index], pull
-
-            value = total_of(self._terms, term_logs(self._terms, read))
-            penalty, slope = self._family.wall(theta)
-            return value - penalty, pull_back(outer) - slope
-
-
-class _OnFixedGrid(Model):
-    _parts: tuple[Family, Array, float]
-
-    def __init__(self, family: Family, theta: Array, refinement: float) -> None:
-        self._freeze(causes=family.causes, _parts=(family, theta, refinement))
-
-    def cause_probabilities(self) -> Array:
-        family, theta, _ = self._parts
-        return family.cause_probabilities(theta)
-
-    def _log_curve(self, curve: int, times: Array) -> Curve:
-        family, theta, refinement = self._parts
-        if not len(times):
-            return Curve(np.empty((0, len(self.causes))))
-        distinct, index = np.unique(np.maximum(times, 1e-100), return_inverse=True)
-        with np.errstate(all="ignore"):
-            logs = family.curves(distinct, refinement, curve == INCIDENCE)(theta)[0][curve].T[index]
-        logs[(times == 0) & (curve == INCIDENCE)] = -np.inf
-        return Curve(logs)
+def rounding_warning(mean_sojourns: Array, data: Observations) -> list[str]:
+    """A warning if some hidden sojourn is shorter than the step to which times seem rounded."""
+    step = data.evident_rounding()
+    if step is None or not (mean_sojourns < step).any():
+        return []
+    return [
+        f"The times seem to be rounded to {step:g}, and a fitted phase lasts only "
+        f"{mean_sojourns.min():.2g} on average, so it may describe the rounding. Fit with "
+        f"resolution={step:g}."
+    ]

@@ -2,13 +2,18 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from phfit._limits import MAX_MODEL_STATES
+from phfit._record import Record
 from phfit._types import Array, Label
+from phfit.data.observations import Observations
 from phfit.data.terms import Terms
-from phfit.families.base import Curves, Family, beyond, tangents
+from phfit.families.base import Family, beyond, rounding_warning, tangents
+from phfit.families.curves import Curves
 from phfit.families.parameters import (
     AT_BOUND,
     AT_ONE,
@@ -27,6 +32,8 @@ from phfit.numerics.ordering import descending, with_idle_phase
 @dataclass(frozen=True)
 class CoxianFamily(Family):
     """Log rates outside ``low`` and ``high`` are as good as 0 and infinity for the data."""
+
+    kind = "coxian"
 
     causes: tuple[Label, ...]
     order: int
@@ -47,7 +54,7 @@ class CoxianFamily(Family):
         return replace(self, order=order)
 
     @property
-    def n_parameters(self) -> int:  # type: ignore[override]
+    def n_parameters(self) -> int:
         return (len(self.causes) + 1) * self.order - 1
 
     def canonical(self, theta: Array) -> tuple[Array, Array]:
@@ -64,18 +71,22 @@ class CoxianFamily(Family):
         return partial(log_curves, m=self.order, times=times)
 
     def nodes(self, terms: Terms, refinement: float) -> Terms:
-        # An Erlang law of m phases, the narrowest there is, has a spread of m ** -0.5 in log time.
+        # The narrowest law of m phases, Erlang's, has a deviation of m ** -0.5 in log time.
         return terms.compressed(refinement * max(1.0, np.sqrt(self.order / 10)))
 
+    def log_likelihood(self, terms: Terms, refinement: float = 1) -> CoxianLikelihood:
+        return CoxianLikelihood(self.order, terms.n_causes, terms.arrays, terms.constant)
+
     def objective(self, terms: Terms, refinement: float = 1) -> CoxianLikelihood:
+        # The kernel subtracts ``penalty`` itself, which would otherwise cost as much as it does.
         return CoxianLikelihood(
             self.order, terms.n_causes, terms.arrays, terms.constant, (self.low, self.high)
         )
 
     def exact(self, theta: Array, terms: Terms) -> float:
-        return self.objective(terms).value(theta)
+        return self.log_likelihood(terms).value(theta)
 
-    def wall(self, theta: Array) -> tuple[float, Array]:
+    def penalty(self, theta: Array) -> tuple[float, Array]:
         excess = beyond(theta, self.low, self.high) * (np.arange(len(theta)) < self.order)
         return float(excess @ excess), 2 * excess
 
@@ -89,8 +100,8 @@ class CoxianFamily(Family):
         rates, table = self.canonical(theta)
         shares = table.sum(axis=0) + 1e-3 * amount
         table = (1 - amount) * table + amount * shares / self.order
-        spread = np.sqrt(amount) * np.linspace(0.5, -0.5, self.order) * (self.order > 1)
-        return pack(rates * np.exp(spread), table / table.sum())
+        apart = np.sqrt(amount) * np.linspace(0.5, -0.5, self.order) * (self.order > 1)
+        return pack(rates * np.exp(apart), table / table.sum())
 
     def to_boundary(self, theta: Array, margin: float) -> Array:
         rates, table = self.canonical(theta)
@@ -129,7 +140,28 @@ class CoxianFamily(Family):
             )
         return found
 
-    def embed(self, other: "CoxianFamily", theta: Array) -> Array:
+    def coordinates(self, values: Array) -> Array:
+        return pack(
+            values[: self.order], values[self.order :].reshape(self.order, len(self.causes))
+        )
+
+    def specification(self) -> dict[str, object]:
+        return {"n_phases": self.order, "log_rate_range": [self.low, self.high]}
+
+    @classmethod
+    def from_specification(cls, causes: tuple[Label, ...], record: Record) -> Self:
+        low, high = record.array("log_rate_range", (2,)).tolist()
+        return cls(causes, record.integer("n_phases", 1, MAX_MODEL_STATES), low, high)
+
+    def warnings(self, theta: Array, data: Observations) -> list[str]:
+        return rounding_warning(1 / self.canonical(theta)[0], data)
+
+    def remarks(self, theta: Array) -> list[str]:
+        if (order := self.model(theta).reduce(1e-6).n_phases) == self.order:
+            return []
+        return [f"The fit is redundant: fewer phases, {order}, give the same distribution."]
+
+    def embed(self, other: Self, theta: Array) -> Array:
         rates, table = other.canonical(theta)
         while len(rates) < self.order:
             rates, table = with_idle_phase(rates, table, rates[-1] / 2)

@@ -3,16 +3,19 @@
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from phfit._errors import ModelError
+from phfit._record import Record
 from phfit._text import listed
 from phfit._types import Array, Label
+from phfit.data.observations import Observations
 from phfit.data.terms import Terms
-from phfit.families.base import Curves, Family, beyond, tangents
+from phfit.families.base import Family, beyond, rounding_warning, tangents
+from phfit.families.curves import Curves, Pullback
 from phfit.families.parameters import (
     AT_BOUND,
     AT_ONE,
@@ -28,29 +31,40 @@ from phfit.families.renewal import RenewalCurves, absorption
 from phfit.families.sojourns import SOJOURNS
 from phfit.families.structure import Structure, Values
 from phfit.models.discrete import DiscreteSemiMarkov
+from phfit.models.laws import Law
 from phfit.models.semi_markov import SemiMarkov
 
 LEAST_SHARPNESS = 0.05
+SPIKE = "reached the bound on shapes"
+# In log time, past the data. With the least sharpness, a law that 1 unit in 20,000 has finished by
+# the last time has a scale as far out as this.
+_SHORTEST_SCALE, _LONGEST_SCALE = -15.0, 200.0
 _SEARCH_GRID, _FINEST_GRID = 64, 2048
 
 
 @dataclass(frozen=True)
 class SemiMarkovFamily(Family):
     """Theta is roots of the free probabilities, log scales, and angles whose sines span the log
-    sharpnesses from ``LEAST_SHARPNESS`` to each law's ceiling."""
+    sharpnesses from ``min_sharpness`` to each law's ``max_sharpness``."""
+
+    kind = "semi_markov"
 
     structure: Structure
     fixed: tuple[tuple[str, float], ...]
     max_sharpness: tuple[float, ...]
     shortest: float
     longest: float
+    min_sharpness: float = LEAST_SHARPNESS
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "causes", self.structure.causes)
 
     @property
-    def causes(self) -> tuple[Label, ...]:  # type: ignore[override]
-        return self.structure.causes
+    def is_discrete(self) -> bool:
+        return self.structure.is_discrete
 
     @property
-    def has_grid(self) -> bool:  # type: ignore[override]
+    def has_grid(self) -> bool:
         return bool(self.structure.inner.any())
 
     @cached_property
@@ -110,10 +124,10 @@ class SemiMarkovFamily(Family):
     def _sine_range(self) -> tuple[Array, Array]:
         free, _, _, angles = self._slots
         high = np.log(self.max_sharpness)[free[angles] - len(self._known)]
-        return (high + np.log(LEAST_SHARPNESS)) / 2, (high - np.log(LEAST_SHARPNESS)) / 2
+        return (high + np.log(self.min_sharpness)) / 2, (high - np.log(self.min_sharpness)) / 2
 
     @property
-    def n_parameters(self) -> int:  # type: ignore[override]
+    def n_parameters(self) -> int:
         free, roots, _, _ = self._slots
         return len(free) - len(set(self._group[free[roots]]))
 
@@ -132,7 +146,8 @@ class SemiMarkovFamily(Family):
         theta, together = np.concatenate(values)[free], self._root_groups[0]
         shares = theta[roots] + (together @ theta[roots] == 0)
         theta[roots] = np.sqrt(shares / (together @ shares))
-        theta[angles] = np.arcsin(np.clip((theta[angles] - middle) / half, -1, 1))
+        sines = (theta[angles] - middle) / half
+        theta[angles] = np.arcsin(np.where(np.abs(sines) < 1 - 1e-14, sines, np.sign(sines)))
         return theta
 
     def _to_theta(self, theta: Array, gradient: Values) -> Array:
@@ -144,7 +159,7 @@ class SemiMarkovFamily(Family):
         result[angles] *= self._sine_range[1] * np.cos(theta[angles])
         return result
 
-    def transitions(self, theta: Array) -> dict[tuple[Label, Label], tuple[float, Any]]:
+    def transitions(self, theta: Array) -> dict[tuple[Label, Label], tuple[float, Law]]:
         """The edges, as a model takes them."""
         values, structure = self.values(theta), self.structure
         shapes, scales = np.exp(values.log_sharpness * self._powers), np.exp(values.log_scale)
@@ -173,7 +188,7 @@ class SemiMarkovFamily(Family):
         size = int(min(_SEARCH_GRID * refinement, _FINEST_GRID))
         engine = RenewalCurves(self.structure, times, self.longest, size, 2 + with_incidence)
 
-        def evaluate(theta: Array) -> Any:
+        def evaluate(theta: Array) -> tuple[Array, Pullback]:
             logs, pull = engine(self.values(theta))
             return logs, lambda outer: self._to_theta(theta, pull(outer))
 
@@ -182,14 +197,15 @@ class SemiMarkovFamily(Family):
     def nodes(self, terms: Terms, refinement: float) -> Terms:
         if self.structure.is_discrete:
             return terms.merged()
-        # Nodes must lie closer than the narrowest law, or it would take them for tied times.
-        return terms.compressed(refinement * max(4, 1 / terms.log_time_sd()))
+        return super().nodes(terms, refinement)
 
-    def wall(self, theta: Array) -> tuple[float, Array]:
+    def _past_range(self, log_scales: Array, margin: float = 0) -> Array:
+        low, high = np.log(self.shortest) + _SHORTEST_SCALE, np.log(self.longest) + _LONGEST_SCALE
+        return beyond(log_scales, low + margin, high - margin)
+
+    def penalty(self, theta: Array) -> tuple[float, Array]:
         excess, scales = np.zeros(len(theta)), self._slots[2]
-        excess[scales] = beyond(
-            theta[scales], np.log(self.shortest) - 15, np.log(self.longest) + 25
-        )
+        excess[scales] = self._past_range(theta[scales])
         return float(excess @ excess), 2 * excess
 
     def metric(self, theta: Array, terms: Terms) -> Array:
@@ -226,6 +242,8 @@ class SemiMarkovFamily(Family):
         shares = np.append(np.concatenate(values[:2]), np.full(2 * len(self._powers), 0.5))
         status[(status == FREE) & (shares == 0)] = AT_ZERO
         status[(status == FREE) & (shares == 1)] = AT_ONE
+        scales = self._slots[2]
+        status[free[scales][self._past_range(theta[scales], 1) != 0]] = AT_BOUND
         status[free[angles][np.abs(theta[angles]) == np.pi / 2]] = AT_BOUND
         visits = (values.initial @ absorption(structure, values.probability)[0])[structure.source]
         usage = np.bincount(structure.law, visits * values.probability)
@@ -239,25 +257,61 @@ class SemiMarkovFamily(Family):
         blocks = [tangents((theta * moving)[roots][group == g]) for g in np.unique(group)]
         return block_diag(*blocks, np.eye(len(theta) - len(group))[:, moving[len(group) :]])
 
+    @cached_property
+    def _shown(self) -> Array:
+        """Which of the ``Values`` are parameters: not a sure start, nor an exponential's shape."""
+        shown = np.append(np.ones(len(self._known) - len(self._powers), bool), self._powers != 0)
+        initial = self._known[: len(self.structure.states)]
+        shown[: len(initial)] = not (initial == 1).any() or self.structure.initial.count(None) > 1
+        return shown
+
     def parameters(self, theta: Array) -> list[Parameter]:
         values, count = self.values(theta), len(self._group)
         sizes = np.exp([values.log_scale, values.log_sharpness * self._powers])
         flat, statuses = np.concatenate([*values[:2], *sizes]), self._statuses(theta)
-        shown = np.concatenate([np.ones(len(flat) - len(self._powers), bool), self._powers != 0])
-        shown[: len(values.initial)] = (
-            values.initial.max() < 1 or self.structure.initial.count(None) > 1
-        )
         return [
             Parameter(name, flat[i], PROBABILITY if i < count else POSITIVE, statuses[i])
             for i, name in enumerate(self.structure.names)
-            if shown[i]
+            if self._shown[i]
         ]
 
-    def embed(self, other: "SemiMarkovFamily", theta: Array) -> Array:
+    def coordinates(self, values: Array) -> Array:
+        flat = np.ones(len(self._known))
+        flat[self._shown] = values
+        initial, probability, scale, shape = self.structure.split(flat)
+        log_sharpness = np.log(shape) / np.where(self._powers == 0, 1, self._powers)
+        return self.theta_of(Values(initial, probability, np.log(scale), log_sharpness))
+
+    def specification(self) -> dict[str, object]:
+        return self.structure.specification() | {
+            "fixed": {name: float(value) for name, value in self.fixed},
+            "min_sharpness": self.min_sharpness,
+            "max_sharpness": self.max_sharpness,
+            "time_range": [self.shortest, self.longest],
+        }
+
+    @classmethod
+    def from_specification(cls, causes: tuple[Label, ...], record: Record) -> Self:
+        structure, held = Structure.from_specification(causes, record), record.record("fixed")
+        least = record.number("min_sharpness", 1e-6, 1)
+        most = record.array("max_sharpness", (len(structure.kinds),), 1)
+        shortest, longest = record.array("time_range", (2,), 1e-300).tolist()
+        fixed = tuple((name, held.number(name)) for name in held.names())
+        return cls(structure, fixed, tuple(most.tolist()), shortest, longest, least)
+
+    def warnings(self, theta: Array, data: Observations) -> list[str]:
+        found = spike_warning(self.spikes(theta))
+        if self.is_discrete:
+            return found
+        with np.errstate(all="ignore"):
+            means = [law.mean() for chance, law in self.transitions(theta).values() if chance]
+        return found + rounding_warning(np.array(means), data)
+
+    def embed(self, other: Self, theta: Array) -> Array:
         return self.theta_of(transferred(other.structure, other.values(theta), self.structure))
 
     def spikes(self, theta: Array) -> list[str]:
-        """The shapes that ran into their ceiling."""
+        """The shapes that ran into their upper bound."""
         free, _, _, angles = self._slots
         statuses = self._statuses(theta)
         return [
@@ -265,6 +319,18 @@ class SemiMarkovFamily(Family):
             for i in free[angles][theta[angles] > 0]
             if statuses[i] == AT_BOUND
         ]
+
+
+def spike_warning(names: list[str]) -> list[str]:
+    """The warning for sojourn laws that collapsed, if any did."""
+    if not names:
+        return []
+    return [
+        f"{', '.join(names)} {SPIKE}: that sojourn has narrowed into a spike. On tied or lone "
+        "times that makes the likelihood unbounded, so do not trust this log-likelihood or AIC. "
+        "Use resolution= if times are rounded, or fewer states, or hold the shape fixed; raise "
+        "max_shape only if the sojourn is truly that regular."
+    ]
 
 
 def transferred(old: Structure, values: Values, new: Structure) -> Values:

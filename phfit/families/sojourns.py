@@ -4,14 +4,14 @@ Each is written in u = log(t / scale) and a sharpness k, which is the shape of a
 the same spread. One pair of bounds and one set of starting values then serves all.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from phfit._types import Array
-from phfit.models.laws import DiscreteWeibull, Law
+from phfit.models.laws import DiscreteWeibull, Law, parameters_of
 
 
 class Logs(NamedTuple):
@@ -75,7 +75,8 @@ class Sojourn(NamedTuple):
 
         if self.scipy_name is None:
             return DiscreteWeibull(shape, scale)
-        return getattr(stats, self.scipy_name)(*[shape] * bool(self.power), scale=scale)
+        shapes = [shape] if self.power else []
+        return vars(stats)[self.scipy_name](*shapes, scale=scale)
 
     def log_scale_for(self, typical: float, k: float) -> float:
         """The log scale at which the law's bulk lies near a typical time."""
@@ -89,3 +90,18 @@ SOJOURNS = {
     "exponential": Sojourn(_weibull, 0, "expon", True),
     "discrete_weibull": Sojourn(_weibull, 1, None, False),
 }
+
+
+def law_names(kinds: Iterable[str]) -> str:
+    """The different kinds among some laws, as a title names them."""
+    names = (kind.replace("_", " ").replace("weibull", "Weibull") for kind in dict.fromkeys(kinds))
+    return " and ".join(names)
+
+
+def name_shape_and_scale(law: Law) -> tuple[str, float, float]:
+    """The row of ``SOJOURNS`` and the arguments from which its ``law`` came."""
+    if isinstance(law, DiscreteWeibull):
+        return "discrete_weibull", law.shape, law.scale
+    name = next(name for name, kind in SOJOURNS.items() if kind.scipy_name == law.dist.name)
+    given = parameters_of(law)
+    return name, given.get(law.dist.shapes, 1.0), given["scale"]

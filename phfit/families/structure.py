@@ -1,19 +1,20 @@
 """The graph and the kinds of law of a semi-Markov model that is to be fitted."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from phfit._errors import ModelError
 from phfit._limits import MAX_FITTED_STATES
+from phfit._record import Record, tagged
 from phfit._text import listed, plain
 from phfit._types import Array, Label
 from phfit.data.causes import label_key
 from phfit.families.sojourns import SOJOURNS
-from phfit.models.base import checked_law
+from phfit.models.checks import checked_law
 from phfit.models.phase_type import state_names
 from phfit.numerics.chains import reachability, stuck_states
 
@@ -86,6 +87,38 @@ class Structure:
             flat[:a], flat[a:b], flat[b : b + len(self.kinds)], flat[b + len(self.kinds) :]
         )
 
+    def specification(self) -> dict[str, object]:
+        """The graph for a file. Positions count from 1, over the states and then the causes."""
+        return {
+            "states": tagged(list(self.states)),
+            "source": self.source + 1,
+            "target": self.target + 1,
+            "sojourn": self.sojourns,
+            "sojourn_by": "state" if self.by_state else "transition",
+            "initial": [np.nan if p is None else p for p in self.initial],
+        }
+
+    @classmethod
+    def from_specification(cls, causes: tuple[Label, ...], record: Record) -> Self:
+        """The structure that wrote a ``specification``."""
+        states, sojourns = record.labels("states"), record.texts("sojourn")
+        record.require(0 < len(states) <= MAX_FITTED_STATES, "states", "a few states")
+        record.require(set(sojourns) <= SOJOURNS.keys(), "sojourn", f"some of {listed(SOJOURNS)}")
+        source = record.integers("source", (len(sojourns),), 1, len(states)) - 1
+        target = record.integers("target", (len(sojourns),), 1, len(states + causes)) - 1
+        initial = record.array("initial", (len(states),), 0, 1, finite=False).tolist()
+        structure = cls(
+            states,
+            causes,
+            tuple(zip(source.tolist(), target.tolist(), strict=True)),
+            sojourns,
+            record.text("sojourn_by", ("state", "transition")) == "state",
+            tuple(None if np.isnan(p) else p for p in initial),
+        )
+        if problem := structure.problem():
+            raise ModelError(problem)
+        return structure
+
     def problem(self) -> str | None:
         """Why the graph cannot explain data with these causes, if it cannot."""
         size, count = len(self.states + self.causes), len(self.states)
@@ -132,7 +165,7 @@ def chain(count: int, causes: tuple[Label, ...]) -> list[tuple[Label, Label]]:
     ]
 
 
-def edge_list(transitions: Any) -> list[tuple[Label, Label]]:
+def edge_list(transitions: Iterable[tuple[Label, Label]]) -> list[tuple[Label, Label]]:
     """A user's edges, checked."""
     try:
         edges = [(plain(source), plain(target)) for source, target in transitions]
@@ -146,7 +179,7 @@ def edge_list(transitions: Any) -> list[tuple[Label, Label]]:
     return edges
 
 
-def kinds_by_edge(sojourn: Any, edges: Sequence[tuple[Label, Label]]) -> tuple[str, ...]:
+def kinds_by_edge(sojourn: object, edges: Sequence[tuple[Label, Label]]) -> tuple[str, ...]:
     """Each edge's kind of law, from one name, or a dict by edge or by source."""
     kinds = [sojourn] * len(edges)
     if isinstance(sojourn, Mapping):
@@ -160,10 +193,10 @@ def kinds_by_edge(sojourn: Any, edges: Sequence[tuple[Label, Label]]) -> tuple[s
             raise ModelError(f"sojourn must be one of {listed(SOJOURNS)}; got {kind!r}.")
     if "discrete_weibull" in kinds and len(set(kinds)) > 1:
         raise ModelError("discrete_weibull cannot be mixed with continuous sojourns.")
-    return tuple(kinds)
+    return tuple(map(str, kinds))
 
 
-def _initial(initial: Any, states: list[Label], entered: set[Label]) -> tuple[float | None, ...]:
+def _initial(initial: object, states: list[Label], entered: set[Label]) -> tuple[float | None, ...]:
     if initial is None:
         initial = [state for state in states if state not in entered] or states
     named = list(initial) if isinstance(initial, Mapping | list | tuple | set) else [initial]
@@ -177,9 +210,9 @@ def _initial(initial: Any, states: list[Label], entered: set[Label]) -> tuple[fl
 def structure_of(
     edges: list[tuple[Label, Label]],
     causes: tuple[Label, ...],
-    sojourn: Any,
+    sojourn: object,
     by_state: bool,
-    initial: Any,
+    initial: object,
 ) -> Structure:
     """The structure that a fitter's settings describe, for data with these causes."""
     states = list(dict.fromkeys(source for source, _ in edges))

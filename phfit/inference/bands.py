@@ -71,13 +71,6 @@ def jacobian(function: Callable[[Array], Array], theta: Array, step: float = 1e-
     return np.stack(slopes, axis=-1) / (2 * step)
 
 
-def delta_errors(function: Callable[[Array], Array], theta: Array, factor: Array) -> Array:
-    """Standard errors of a function of parameters whose covariance is ``factor @ factor.T``."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        errors = np.linalg.norm(jacobian(function, theta) @ factor, axis=-1)
-    return np.where(np.isnan(errors), np.inf, errors)
-
-
 def percentile_limits(replicates: Array, level: float) -> tuple[Array, Array]:
     """The percentile interval. It picks replicates, so infinite ones do no harm."""
     tail = (1 - checked_level(level)) / 2

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,9 +44,9 @@ class BootstrapInterval:
         The function's value at each of the other refits.
     """
 
-    estimate: Any
-    lower: Any
-    upper: Any
+    estimate: float | Array
+    lower: float | Array
+    upper: float | Array
     level: float
     n_failed: int
     replicates: Array = field(repr=False)
@@ -80,21 +80,28 @@ def simulated_test(statistic: float, replicates: Array, n_failed: int) -> Bootst
     return BootstrapTest(statistic, float(p_value), n_failed, replicates)
 
 
-def whole_weights(data: Observations) -> Array:
-    """The weights as counts of units."""
-    counts = np.round(data.weight).astype(np.int64)
-    if np.abs(counts - data.weight).max() > 1e-9:
-        raise DataError("The bootstrap resamples units, so the weights must be whole counts.")
+def whole_counts(copies: Array) -> Array:
+    """Weights as counts of units."""
+    counts = np.round(copies).astype(np.int64)
+    if np.abs(counts - copies).max() > 1e-9:
+        raise DataError(
+            "The bootstrap resamples units, so the weights must be whole counts. For survey "
+            "weights, fit with robust=True."
+        )
     return counts
 
 
 def resampled(data: Observations, generator: np.random.Generator) -> Observations:
-    """As many units again, drawn with replacement. A row of weight w is w units."""
-    counts = whole_weights(data)
-    return data.reweighted(generator.multinomial(counts.sum(), counts / counts.sum()))
+    """As many units, or clusters, again, drawn with replacement. A count stands for so many."""
+    group, copies = data.independent_groups()
+    counts = whole_counts(copies)
+    drawn = generator.multinomial(counts.sum(), counts / counts.sum())
+    return data.reweighted(drawn[group] * (data.weight / copies[group]))
 
 
-def _attempt(task: Callable[[np.random.Generator], Any], seed: np.random.SeedSequence) -> Any:
+def _attempt(
+    task: Callable[[np.random.Generator], float | Array], seed: np.random.SeedSequence
+) -> float | Array | None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         try:
@@ -103,7 +110,9 @@ def _attempt(task: Callable[[np.random.Generator], Any], seed: np.random.SeedSeq
             return None
 
 
-def replicate(task: Callable[[np.random.Generator], Any], plan: Plan) -> tuple[Array, int]:
+def replicate(
+    task: Callable[[np.random.Generator], float | Array], plan: Plan
+) -> tuple[Array, int]:
     """The results of the replicates that succeeded, and the number that failed."""
     count = whole_number(plan.n_boot, "n_boot", least=2)
     root = np.random.SeedSequence(np.random.default_rng(plan.random_state).integers(2**63))

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from phfit._types import Array
+from phfit.families.base import Family
 from phfit.families.parameters import EFFECT, FREE, POSITIVE, PROBABILITY, UNDETERMINED, Parameter
 from phfit.inference.bands import jacobian, normal_quantile
 from phfit.numerics.quasi_newton import Objective, curvature
@@ -20,31 +21,51 @@ def _interval(parameter: Parameter, error: float, z: float) -> tuple[float, floa
     if parameter.scale == POSITIVE:
         return value * np.exp(-z * error / value), value * np.exp(z * error / value)
     if parameter.scale == PROBABILITY:
+        if value in (0, 1):
+            return value, value
         angle, arm = np.arcsin(np.sqrt(value)), z * error / (2 * np.sqrt(value * (1 - value)))
         return np.sin(max(angle - arm, 0)) ** 2, np.sin(min(angle + arm, np.pi / 2)) ** 2
     return value - z * error, value + z * error
 
 
-def parameter_table(
-    parameters: Callable[[Array], list[Parameter]],
-    objective: Objective,
-    theta: Array,
-    directions: Array,
-) -> pd.DataFrame:
-    """Estimates, with errors and 95% intervals from the observed information.
+def information_factor(
+    family: Family, likelihood: Objective, theta: Array, score_products: Array | None = None
+) -> Array:
+    """A factor of theta's covariance, from the observed information.
 
-    The information is taken along ``directions``, which keep boundary parameters where they are.
-    A direction that is flat or curves the wrong way gets a variance so large that whatever moves
-    along it is marked as not determined.
+    The information is taken along the directions that keep boundary parameters where they are. One
+    that is flat or curves the wrong way gets a variance so large that whatever moves along it is
+    marked as not determined. With the sum of the clusters' ``score_products``, it is a sandwich.
     """
-    information = curvature(objective, theta, directions)
+    directions, prior = family.directions(theta), family.prior_factor(theta)
+    information = curvature(likelihood, theta, directions)
+    information += (prior @ directions).T @ (prior @ directions)
     values, vectors = np.linalg.eigh(np.nan_to_num(information, posinf=0, neginf=0))
     factor = directions @ vectors / np.sqrt(np.maximum(values, 1e-8))
+    if score_products is None:
+        return factor
+    flat = values <= 1e-8
+    return np.hstack([sandwich(factor[:, ~flat], score_products), factor[:, flat]])
+
+
+def sandwich(factor: Array, score_products: Array) -> Array:
+    """A factor of V M V, where V = factor @ factor.T and M is the scores' sum of products."""
+    values, vectors = np.linalg.eigh(factor.T @ score_products @ factor)
+    return factor @ vectors * np.sqrt(np.maximum(values, 0))
+
+
+def parameter_table(
+    parameters: Callable[[Array], list[Parameter]], theta: Array, factor: Array
+) -> pd.DataFrame:
+    """Estimates, with errors and 95% intervals, where theta's covariance is factor @ factor.T."""
     slopes = jacobian(lambda x: np.array([p.value for p in parameters(x)]), theta, step=1e-6)
+    return table_of(parameters(theta), np.linalg.norm(slopes @ factor, axis=1))
+
+
+def table_of(parameters: list[Parameter], errors: Array) -> pd.DataFrame:
+    """The summary of parameters with these standard errors."""
     rows, z = {}, normal_quantile(0.95)
-    for parameter, error in zip(
-        parameters(theta), np.linalg.norm(slopes @ factor, axis=1), strict=True
-    ):
+    for parameter, error in zip(parameters, errors, strict=True):
         status, size = parameter.status, parameter.value if parameter.scale == POSITIVE else 1
         if status == FREE and not error * parameter.unit < _VAGUE[parameter.scale] * size:
             status = UNDETERMINED
@@ -59,15 +80,3 @@ def parameter_table(
         rows[parameter.name] = row | {"status": status}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter").loc[list(rows)]
     return table[[*table.columns.drop("status"), "status"]]
-
-
-def score_covariance(scores: Array) -> Array:
-    """A factor of the inverse of the scores' outer product, over all directions.
-
-    Curves are identified even where parameters are not, and a parameter estimated on the boundary
-    need not truly lie there. So no direction is held fixed, and the information is taken in the
-    form that cannot be indefinite. A small ridge stands in for the directions that change nothing.
-    """
-    scores = np.nan_to_num(scores, posinf=0, neginf=0)
-    values, vectors = np.linalg.eigh(scores.T @ scores)
-    return vectors / np.sqrt(np.maximum(values, 0) + 1e-12 * values.max(initial=1.0))

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from phfit._errors import warn
 from phfit._types import Array
 from phfit.data.causes import NO_EVENT
 from phfit.data.observations import Observations
 from phfit.data.terms import event_bounds
 from phfit.inference.bands import probability_limits
-from phfit.models.base import at_most_one
+from phfit.models.checks import at_most_one
 from phfit.models.steps import Steps
 from phfit.numerics import aalen_johansen, self_consistency
 
@@ -24,8 +23,21 @@ def round_times(longest: float, count: int = 6) -> Array:
 
 
 def product_limit(data: Observations) -> aalen_johansen.Estimate:
-    """The Aalen-Johansen estimate on the recorded times."""
-    return aalen_johansen.estimate(data.time, data.cause, data.weight, data.entry, len(data.causes))
+    """The Aalen-Johansen estimate on the recorded times; if rounded, at the ends of their steps."""
+    return aalen_johansen.estimate(
+        data.upper, data.cause, data.weight, data.entry, len(data.causes)
+    )
+
+
+def exhausted_warning(found: aalen_johansen.Estimate) -> tuple[str, ...]:
+    """A warning if the estimate ends early, because the few units at risk all failed."""
+    if not (lost := found.events[1:].any(axis=1) & (found.survival[:-1] == 0)).any():
+        return ()
+    return (
+        f"Everyone at risk had failed by time {found.times[np.argmax(found.survival == 0)]:g}, so "
+        f"the events at {lost.sum()} later times, among units that entered later, do not move the "
+        "Aalen-Johansen curves. Start the analysis at a time when more units are at risk.",
+    )
 
 
 def _since(data: Observations) -> float:
@@ -43,7 +55,8 @@ def aalen_johansen_steps(data: Observations, bare: bool, marks: Array | None) ->
     marks = round_times(found.times[-1]) if marks is None else marks
     entry = np.zeros(len(data)) if data.entry is None else data.entry
     at_risk = [data.weight @ ((data.time >= t) & ((entry < t) | (entry == 0))) for t in marks]
-    return Steps(*head, *limits, np.array(at_risk), marks)
+    censored = np.unique(data.time[~data.is_event & data.first_and_last[1]])
+    return Steps(*head, *limits, np.array(at_risk), marks, censored, exhausted_warning(found))
 
 
 def _coarsened(lower: Array, upper: Array, entry: Array) -> tuple[Array, Array, Array]:
@@ -65,14 +78,21 @@ def _self_consistent_steps(data: Observations) -> Steps:
     found = self_consistency.estimate(
         lower, upper, data.cause, data.weight, entry, len(data.causes)
     )
-    if not found.converged:
-        warn("The nonparametric reference curve did not fully converge; treat it as rough.")
+    rough = ("The nonparametric reference curve did not fully converge; treat it as rough.",)
     # Inside a stretch that holds mass, the data do not say how much of it has passed.
     known = np.ones(len(found.times), dtype=bool)
     for k in np.flatnonzero(found.masses.sum(axis=1) > 1e-9):
         known[:k] &= found.times[:k] <= found.earliest[k]
     incidence = at_most_one(np.cumsum(found.masses, axis=0))
-    return Steps(NPMLE, data.causes, found.times[known], incidence[known], _since(data), False)
+    return Steps(
+        NPMLE,
+        data.causes,
+        found.times[known],
+        incidence[known],
+        _since(data),
+        False,
+        warnings=() if found.converged else rough,
+    )
 
 
 def reference_steps(data: Observations, bare: bool = False, marks: Array | None = None) -> Steps:

@@ -8,7 +8,8 @@ from phfit._errors import DataError
 from phfit._types import Array
 from phfit.data.causes import NO_EVENT, UNKNOWN
 from phfit.data.observations import Observations
-from phfit.inference.bootstrap import whole_weights
+from phfit.data.options import ROUNDINGS
+from phfit.inference.bootstrap import whole_counts
 from phfit.models.regression import Regression
 from phfit.numerics import aalen_johansen
 
@@ -28,21 +29,17 @@ class Simulator:
                 "Interval-censored data cannot be simulated, because the table does not say when "
                 "each unit would have been inspected. If times are just rounded, use resolution=."
             )
+        if data.robust or not data.first_and_last[0].all():
+            raise DataError(
+                "Data with clusters, survey weights or several rows for a unit cannot be "
+                "simulated, because the model does not say how those arise."
+            )
         self._rounding = data.evident_rounding()
-        units = data.take(np.repeat(np.arange(len(data)), whole_weights(data)))
+        units = data.take(np.repeat(np.arange(len(data)), whole_counts(data.weight)))
         self._units = units = replace(units, weight=np.ones(len(units)), lower=None)
         self._entry = np.zeros(len(units)) if units.entry is None else units.entry
         self._unknown_share = np.mean(units.cause[units.is_event] == UNKNOWN)
-        shift, tilt = regression.offsets(*units.designs)
-        baseline = regression.baseline
-        probabilities = baseline.cause_probabilities()
-        self._stretch, self._chances = (
-            np.exp(shift),
-            np.cumsum(probabilities * np.exp(tilt), axis=1),
-        )
-        self._given = {
-            j: baseline.given_cause(baseline.causes[j]) for j in np.flatnonzero(probabilities)
-        }
+        self._regression = regression
         censoring = np.where(units.is_event, -1, 0)
         self._censoring = aalen_johansen.estimate(
             units.time, censoring, units.weight, units.entry, 1
@@ -57,11 +54,7 @@ class Simulator:
                     "The fit gives some units almost no chance of reaching their entry."
                 )
             rows = np.repeat(waiting, tries)
-            chances = self._chances[rows]
-            causes = (generator.random((len(rows), 1)) * chances[:, -1:] >= chances).sum(axis=1)
-            times = self._stretch[rows, causes]
-            for j, model in self._given.items():
-                times[causes == j] *= model._draw(int((causes == j).sum()), generator)[0]
+            times, causes = self._regression.draw(self._units.designs[rows], generator)
             seen = times > self._entry[rows]
             time[rows[seen]], cause[rows[seen]] = times[seen], causes[seen]
             waiting, tries = np.setdiff1d(waiting, rows[seen]), 4 * tries
@@ -76,12 +69,16 @@ class Simulator:
 
     def __call__(self, generator: np.random.Generator) -> Observations:
         (time, cause), units = self._failures(generator), self._units
+        limit = self._censoring_times(generator)
+        true_time = time
         if units.resolution:
-            time = np.ceil(time / units.resolution) * units.resolution
+            time = np.ceil(time / units.resolution - ROUNDINGS[units.rounding]) * units.resolution
         elif self._rounding:
             first = np.floor(self._entry / self._rounding + 1e-9) + 1
             time = np.maximum(np.round(time / self._rounding), first) * self._rounding
-        limit = self._censoring_times(generator)
         cause[generator.random(len(cause)) < self._unknown_share] = UNKNOWN
-        cause[time > limit * (1 + 1e-12)] = NO_EVENT
-        return replace(units, time=np.minimum(time, limit), cause=cause)
+        censored = (time if units.rounding == "up" else true_time) > limit * (1 + 1e-12)
+        # A unit that never fails is followed for as long as any was.
+        limit[np.isinf(time) & np.isinf(limit)] = units.time.max()
+        cause[censored := censored | np.isinf(time)] = NO_EVENT
+        return replace(units, time=np.where(censored, limit, np.abs(time)), cause=cause)

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from phfit._errors import DataError, ModelError
 from phfit._text import listed
 from phfit._types import Array, Label
-from phfit.models.base import Model, checked_array, checked_law
+from phfit.models.base import Model
+from phfit.models.checks import checked_array, checked_law
 from phfit.models.phase_type import PhaseType
 from phfit.numerics.chains import stationary_law
 

@@ -1,102 +1,39 @@
-"""The interface that every model of a time and a cause shares."""
+"""The interface that every model of a time and a cause shares.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+A model supplies ``_log_curve``, and may replace the other hooks with exact forms. The functions at
+the end give the rest of the package those hooks without making them public.
+"""
+
+from collections.abc import Sequence
+from typing import overload
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
-from phfit._errors import DataError, DataWarning, ModelError, warn
+from phfit._errors import DataWarning, ModelError, warn
 from phfit._limits import whole_number
 from phfit._text import listed
 from phfit._types import Array, Label, Seed
-from phfit.data.observations import Layout, Observations, observe
+from phfit.data.observations import Observations
+from phfit.data.options import FORMULAS, DataOptions
+from phfit.data.tables import read_for_scoring
 from phfit.data.terms import Terms, likelihood_terms, zero_time_note
-from phfit.io.columns import is_duration, numbers
-from phfit.models.likelihood import Pull, read_times, share, term_logs, total_of
+from phfit.models.checks import Frozen, as_times, at_most_one, checked_array
+from phfit.models.likelihood import (
+    TERMS_IN_MEMORY,
+    Curve,
+    Offsets,
+    curve_term_logs,
+    share,
+    total_of,
+    with_cured,
+)
+from phfit.numerics.chains import draw_columns
 from phfit.numerics.kinds import DENSITY, INCIDENCE, TAIL
-
-Offsets = Callable[[Terms], tuple[Array, Array]]
-"""Each term's log stretch of time, and log ratio of probability, by cause: see ``regression``."""
-
-_BLOCK = 250_000  # terms in memory at once
-
-
-class Curve(NamedTuple):
-    """A curve's logarithms, and their change at the last halving of a grid, if there is one."""
-
-    logs: Array
-    drift: Array | None = None
-
-
-def as_times(times: ArrayLike, time_unit: str | None = None) -> Array:
-    """Times at which to evaluate a curve, as a float vector."""
-    given = np.atleast_1d(np.asarray(times))
-    if given.ndim == 1 and given.dtype.kind in "mO" and is_duration(series := pd.Series(given)):
-        if time_unit is None:
-            raise DataError("The model's unit of time is not known, so give the times as numbers.")
-        given = numbers(series, time_unit)
-    if given.ndim != 1 or given.dtype.kind in "Mc":
-        raise DataError("Give the times as one number or a flat sequence of numbers.")
-    try:
-        values = given.astype(float)
-    except (TypeError, ValueError):
-        raise DataError(f"The times must be numbers; got {listed(given, 3)}.") from None
-    if (bad := ~(values >= 0)).any():
-        raise DataError(f"The times must not be negative or missing; got {listed(values[bad], 3)}.")
-    return values
-
-
-def checked_array(values: ArrayLike, name: str) -> Array:
-    """A finite float copy of a model's argument."""
-    try:
-        array = np.array(values, dtype=float)
-    except (TypeError, ValueError):
-        raise ModelError(f"{name} must be a rectangular array of numbers.") from None
-    if not np.isfinite(array).all():
-        raise ModelError(f"{name} must hold finite numbers only.")
-    return array
-
-
-def checked_law(values: ArrayLike, name: str) -> Array:
-    """Probabilities that sum to 1 along the last axis, rid of rounding error."""
-    array = np.atleast_1d(checked_array(values, name))
-    if (array < -1e-12).any():
-        raise ModelError(f"{name} must not be negative; the smallest entry is {array.min():g}.")
-    array = np.maximum(array, 0)
-    sums = array.sum(axis=-1, keepdims=True)
-    if (wrong := np.flatnonzero(np.abs(sums - 1) > 1e-4)).size:
-        which = f"Each row of {name}" if array.ndim > 1 else name
-        row = f"row {wrong[0]}" if array.ndim > 1 else "it"
-        raise ModelError(f"{which} must sum to 1, but {row} sums to {sums.flat[wrong[0]]:.10g}.")
-    return array / np.where(np.abs(sums - 1) > 1e-14, sums, 1.0)
-
-
-def at_most_one(incidence: Array) -> Array:
-    """Incidences whose sum over the last axis is not carried past 1 by rounding."""
-    total = incidence.sum(axis=-1, keepdims=True)
-    return incidence / np.where(total > 1, total * (1 + 1e-15), 1.0)
-
-
-class Frozen:
-    """Attributes are set once, by ``_freeze``."""
-
-    def _freeze(self, **attributes: Any) -> None:
-        for value in attributes.values():
-            if isinstance(value, np.ndarray):
-                value.flags.writeable = False
-        self.__dict__.update(attributes)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._freeze(**state)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"A {type(self).__name__} is immutable; build a new one.")
-
-    def __delattr__(self, name: str) -> None:
-        self.__setattr__(name, None)
+from phfit.numerics.markov import safe_log
+from phfit.numerics.quadrature import integral_over_log_time
 
 
 class Model(Frozen):
@@ -109,9 +46,24 @@ class Model(Frozen):
     ----------
     causes : tuple
         The causes' labels, in the order of the columns.
+    cure_fraction : float
+        The share of units that never fail, at which the survival ends. It is 0 for most models.
+    is_discrete : bool
+        Whether T takes whole numbers only.
+
+    Examples
+    --------
+    >>> import phfit
+    >>> model = phfit.CanonicalCoxian([2.0], [[0.25, 0.75]], ["seal", "bearing"])
+    >>> model.cumulative_incidence([1.0]).round(3)
+    array([[0.216, 0.648]])
+    >>> model.mean()
+    0.5
     """
 
     causes: tuple[Label, ...]
+    cure_fraction: float = 0.0
+    is_discrete: bool = False
     _tolerance = 1e-6
 
     def _log_curve(self, curve: int, times: Array) -> Curve:
@@ -120,17 +72,24 @@ class Model(Frozen):
 
     def _partial_moments(self, order: int) -> Array:
         """E[T**order; C = j] for each cause."""
-        raise NotImplementedError
+        if not order:
+            return np.exp(self._log_curve(TAIL, np.zeros(1)).logs[0])
+        return integral_over_log_time(
+            lambda u: self._log_curve(DENSITY, np.exp(u)).logs + (order + 1) * u[:, None]
+        )
 
     def _draw(self, n: int, generator: np.random.Generator) -> tuple[Array, Array]:
-        """Times, and the indices of their causes."""
-        raise NotImplementedError
+        """Times, and the indices of their causes; infinity and -1 for those that never fail."""
+        times = self.quantile(generator.random(n))
+        causes, fails = np.full(n, -1), np.isfinite(times)
+        causes[fails] = draw_columns(self._log_curve(DENSITY, times[fails]).logs, generator)
+        return times, causes
 
     def _stretched(self, factors: Array, probabilities: Array) -> "Model":
         """The model with T given cause j multiplied by ``factors[j]``, and new P(C = j)."""
-        raise NotImplementedError
+        return _Stretched(self, factors, probabilities)
 
-    def _warn_inexact(self, missed: Any, times: Array, what: str) -> None:
+    def _warn_inexact(self, missed: Array | np.bool_, times: Array, what: str) -> None:
         if missed.any():
             warn(
                 f"The solver did not reach its tolerance for the {what} at t = "
@@ -153,7 +112,7 @@ class Model(Frozen):
         values = np.zeros((len(times), len(self.causes)))
         found = self._log_curve(curve, times[finite])
         values[finite] = self._checked(found, curve == DENSITY, times[finite], what)
-        if curve == INCIDENCE:
+        if curve == INCIDENCE and not finite.all():
             values[~finite] = self.cause_probabilities()
         return values
 
@@ -178,22 +137,30 @@ class Model(Frozen):
 
     def survival(self, t: ArrayLike) -> Array:
         """P(T > t), one value for each time."""
-        return np.minimum(self._values(TAIL, t, "survival").sum(axis=1), 1.0)
+        failing_later = self._values(TAIL, t, "survival").sum(axis=1)
+        return np.minimum(failing_later + self.cure_fraction, 1.0)
 
     def hazard(self, t: ArrayLike) -> Array:
         """The cause-specific hazards: `subdensity` over `survival`."""
         return self._hazard(as_times(t))
 
     def _at_risk(self, times: Array) -> Curve:
-        return self._log_curve(TAIL, times)
+        """P(T >= t, C = j)."""
+        if not self.is_discrete:
+            return self._log_curve(TAIL, times)
+        logs, drift = self._log_curve(TAIL, np.maximum(np.ceil(times) - 1, 0))
+        logs[times == 0] = safe_log(self.cause_probabilities())
+        return Curve(logs, drift)
 
     def _hazard(self, times: Array) -> Array:
         if np.isinf(times).any():
-            last = float(self.quantile(1 - 1e-7))
+            ended, last = np.isinf(times), float(self.quantile(1 - 1e-7))
+            if np.isinf(last):  # only the cured are left
+                return self._hazard(np.where(ended, 1.0, times)) * ~ended[:, None]
             warn(f"This model's hazard may have no limit; for t = inf it is given at t = {last:g}.")
-            times = np.where(np.isinf(times), last, times)
+            times = np.where(ended, last, times)
         density, tail = self._log_curve(DENSITY, times), self._at_risk(times)
-        survival = logsumexp(tail.logs, axis=1, keepdims=True)
+        survival = with_cured(tail.logs, self.cure_fraction)[:, None]
         error = 1e-16 * np.abs(survival[:, 0])
         for logs, drift in (density, tail):
             if drift is not None:
@@ -203,9 +170,9 @@ class Model(Frozen):
         return share(density.logs, survival)
 
     def cause_probabilities(self) -> Array:
-        """P(C = j) for each cause."""
+        """P(C = j) for each cause. They sum to 1, less any ``cure_fraction``."""
         probabilities = self._partial_moments(0)
-        return probabilities / probabilities.sum()
+        return probabilities / probabilities.sum() * (1 - self.cure_fraction)
 
     def _cause_index(self, cause: Label) -> int:
         if cause not in self.causes:
@@ -225,9 +192,12 @@ class Model(Frozen):
         Returns
         -------
         float
+            Overall, it is infinite if some units never fail.
         """
         moments = self._partial_moments(whole_number(order, "order", least=0))
         if cause is None:
+            if self.cure_fraction:
+                return np.inf if order else 1.0
             return float(moments.sum())
         index = self._cause_index(cause)
         if not (probability := self.cause_probabilities()[index]):
@@ -255,11 +225,11 @@ class Model(Frozen):
         done = np.exp(self._log_curve(INCIDENCE, times[early]).logs).sum(axis=1)
         left = np.exp(self._log_curve(TAIL, times[~early]).logs).sum(axis=1)
         reached[early] = done >= levels[early] * (1 - 1e-14)
-        reached[~early] = left <= (1 - levels[~early]) * (1 + 1e-14)
+        reached[~early] = left <= (1 - self.cure_fraction - levels[~early]) * (1 + 1e-14)
         return reached
 
     def _quantiles(self, levels: Array) -> Array:
-        mean = self.mean()
+        mean = float(self._partial_moments(1).sum()) / (1 - self.cure_fraction)
         low = np.full(len(levels), mean if 0 < mean < np.inf else 1.0)
         high = low.copy()
         while (short := ~self._has_reached(high, levels) & (high < 1e300)).any():
@@ -278,7 +248,13 @@ class Model(Frozen):
             low[rows] = np.maximum(low[rows], np.where(below, trial, 0).max(axis=1))
         return high
 
-    def quantile(self, q: ArrayLike) -> Any:
+    @overload
+    def quantile(self, q: float) -> float: ...
+
+    @overload
+    def quantile(self, q: Sequence[float] | Array) -> Array: ...
+
+    def quantile(self, q: ArrayLike) -> float | Array:
         """The first time by which a share ``q`` of the units has failed, from any cause.
 
         Parameters
@@ -289,13 +265,14 @@ class Model(Frozen):
         Returns
         -------
         float or numpy.ndarray
-            In the shape of ``q``; 0 for q = 0 and infinity for q = 1.
+            In the shape of ``q``; 0 for q = 0, and infinity for a share that is never reached.
         """
         levels = checked_array(q, "q")
         if ((levels < 0) | (levels > 1)).any():
             raise ModelError("q must lie between 0 and 1.")
-        result = np.where(levels == 1, np.inf, 0.0)
-        if (inner := (levels > 0) & (levels < 1)).any():
+        ever = 1 - self.cure_fraction
+        result = np.where(levels >= ever, np.inf, 0.0)
+        if (inner := (levels > 0) & (levels < ever)).any():
             result[inner] = self._quantiles(levels[inner])
         return result if result.ndim else float(result)
 
@@ -312,49 +289,21 @@ class Model(Frozen):
         Returns
         -------
         pandas.DataFrame
-            The columns ``time`` and ``cause``.
+            The columns ``time`` and ``cause``. A unit that never fails has an infinite time, and
+            None as its cause.
         """
         times, causes = self._draw(whole_number(n, "n", 0), np.random.default_rng(random_state))
-        return pd.DataFrame({"time": times, "cause": pd.Series(self.causes).to_numpy()[causes]})
-
-    def _term_logs(self, terms: Terms, offsets: Offsets | None = None) -> tuple[Array, float]:
-        """The logarithm of each term, and the log-likelihood's change at the last grid halving."""
-        error = 0.0
-        shift, tilt = (None, None) if offsets is None else offsets(terms)
-        known: dict[tuple[int, int, bool], Curve] = {}
-
-        def read(curve: int, cause: int, span: slice, at_lower: bool) -> tuple[Array, Pull]:
-            times, key = read_times(terms, span, at_lower), (curve, span.start, at_lower)
-            if shift is None or tilt is None:
-                if key not in known:
-                    known[key] = self._log_curve(curve, times)
-                (logs, drift), extra = known[key], 0.0
-            else:
-                logs, drift = self._log_curve(curve, times * np.exp(-shift[span, cause]))
-                extra = tilt[span, cause] - (curve == DENSITY) * shift[span, cause]
-
-            def pull(outer: Array) -> None:
-                nonlocal error
-                error += 0.0 if drift is None else float(outer @ drift[:, cause])
-
-            return logs[:, cause] + extra, pull
-
-        return term_logs(terms, read), error
-
-    def _log_likelihood(self, terms: Terms, offsets: Offsets | None = None) -> float:
-        total, error = terms.constant, 0.0
-        for block in terms.blocks(_BLOCK):
-            logs, drift = self._term_logs(block, offsets)
-            total, error = total + total_of(block, logs), error + drift
-        if abs(error) > max(1e-3, self._tolerance * terms.weight.sum()):
-            warn(
-                f"The log-likelihood moved by {abs(error):.2g} at the solver's last refinement. "
-                "Some times lie far out in the model's tail, or a sojourn law is very narrow."
-            )
-        return total
+        labels = pd.Series(self.causes).to_numpy()
+        if self.cure_fraction:
+            labels = np.append(labels.astype(object), np.array([None]))
+        return pd.DataFrame({"time": times, "cause": labels[causes]})
 
     def log_likelihood(
-        self, df: Any, duration_col: Label = "time", event_col: Label = "cause", **data_options: Any
+        self,
+        df: object,
+        duration_col: object = "time",
+        event_col: object = "cause",
+        **data_options: object,
     ) -> float:
         """The log-likelihood of a table of times and causes.
 
@@ -371,10 +320,92 @@ class Model(Frozen):
         -------
         float
         """
-        data = observe(df, Layout(duration_col, event_col, **data_options), self.causes)
-        return self._log_likelihood_of(data)
+        options = DataOptions(duration_col, event_col).changed(data_options)
+        if formulas := options.given().keys() & FORMULAS:
+            raise TypeError(f"A model has no covariates, so it takes no {min(formulas)}.")
+        return self._log_likelihood_of(read_for_scoring(df, options, self.causes, None))
 
     def _log_likelihood_of(self, data: Observations) -> float:
         for note in zero_time_note(data):
             warn(note, DataWarning)
-        return self._log_likelihood(likelihood_terms(data))
+        return log_likelihood(self, likelihood_terms(data))
+
+
+class _Stretched(Model):
+    """Any model with new time scales and probabilities for its causes."""
+
+    _model: Model
+    _factors: Array
+    _ratios: Array
+
+    def __init__(self, model: Model, factors: Array, probabilities: Array) -> None:
+        old = model.cause_probabilities()
+        self._freeze(
+            causes=model.causes,
+            cure_fraction=max(0.0, 1 - float(probabilities.sum())) if model.cure_fraction else 0.0,
+            is_discrete=model.is_discrete,
+            _model=model,
+            _factors=factors,
+            _ratios=probabilities / np.where(old > 0, old, 1),
+        )
+
+    def _log_curve(self, curve: int, times: Array) -> Curve:
+        logs = [
+            self._model._log_curve(curve, times / factor).logs[:, j]
+            for j, factor in enumerate(self._factors)
+        ]
+        scale = self._ratios / self._factors if curve == DENSITY else self._ratios
+        return Curve(np.column_stack(logs) + safe_log(scale))
+
+    def _partial_moments(self, order: int) -> Array:
+        moments = np.where(self._ratios > 0, self._model._partial_moments(order), 0)
+        return moments * self._ratios * self._factors**order
+
+
+def log_curve(model: Model, curve: int, times: Array, what: str | None = None) -> Curve:
+    """A curve at finite times. If ``what`` names it, an inexact value gives a warning."""
+    found = model._log_curve(curve, times)
+    if what is not None:
+        model._checked(found, curve == DENSITY, times, what)
+    return found
+
+
+def log_at_risk(model: Model, times: Array) -> Array:
+    """The logarithm of what a hazard divides by: P(T >= t), which in discrete time is not S(t)."""
+    return with_cured(model._at_risk(times).logs, model.cure_fraction)
+
+
+def partial_moments(model: Model, order: int) -> Array:
+    """E[T**order; C = j] for each cause."""
+    return model._partial_moments(order)
+
+
+def draw(model: Model, n: int, generator: np.random.Generator) -> tuple[Array, Array]:
+    """Times, and the indices of their causes; infinity and -1 for those that never fail."""
+    return model._draw(n, generator)
+
+
+def stretched(model: Model, factors: Array, probabilities: Array) -> Model:
+    """The model with T given cause j multiplied by ``factors[j]``, and new P(C = j)."""
+    return model._stretched(factors, probabilities)
+
+
+def model_term_logs(
+    model: Model, terms: Terms, offsets: Offsets | None = None
+) -> tuple[Array, float]:
+    """The logarithm of each term, and the log-likelihood's change at the last grid halving."""
+    return curve_term_logs(model._log_curve, model.cure_fraction, terms, offsets)
+
+
+def log_likelihood(model: Model, terms: Terms, offsets: Offsets | None = None) -> float:
+    """The log-likelihood, with a warning if the model's solver cannot vouch for it."""
+    total, error = terms.constant, 0.0
+    for block in terms.blocks(TERMS_IN_MEMORY):
+        logs, drift = model_term_logs(model, block, offsets)
+        total, error = total + total_of(block, logs), error + drift
+    if abs(error) > max(1e-3, model._tolerance * terms.weight.sum()):
+        warn(
+            f"The log-likelihood moved by {abs(error):.2g} at the solver's last refinement. "
+            "Some times lie far out in the model's tail, or a sojourn law is very narrow."
+        )
+    return total

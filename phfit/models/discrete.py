@@ -8,7 +8,8 @@ from phfit._errors import ModelError
 from phfit._limits import MAX_GRID
 from phfit._types import Array
 from phfit.data.observations import Observations
-from phfit.models.base import Curve, Model
+from phfit.models.base import Model
+from phfit.models.likelihood import Curve
 from phfit.models.semi_markov import SemiMarkov
 from phfit.numerics.kinds import DENSITY, TAIL
 from phfit.numerics.markov import safe_log
@@ -58,7 +59,7 @@ class DiscreteSemiMarkov(SemiMarkov):
         The order of the causes; sorted by default.
     """
 
-    _discrete = True
+    is_discrete = True
 
     def _solve(self, curve: int, weights: Array, times: Array) -> Curve:
         graph, inner = self._graph, self._graph.inner
@@ -77,9 +78,6 @@ class DiscreteSemiMarkov(SemiMarkov):
             values[times % 1 > 0] = 0
         drift = _FFT_NOISE / np.maximum(values, 1e-300) if len(steps) > DIRECT_LIMIT else None
         return Curve(safe_log(values), drift)
-
-    def _at_risk(self, times: Array) -> Curve:
-        return _OneStepLater(self)._log_curve(TAIL, np.ceil(times))
 
     def _log_likelihood_of(self, data: Observations) -> float:
         if not self.subdensity(0).any():

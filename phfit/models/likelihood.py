@@ -2,17 +2,36 @@
 
 from collections.abc import Callable
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from phfit._types import Array
 from phfit.data.terms import Terms
-from phfit.numerics.kinds import DENSITY, EXACT, INCIDENCE, INTERVAL, TAIL
+from phfit.numerics.kinds import CENSORED, DENSITY, ENTRY, EXACT, INCIDENCE, INTERVAL, TAIL
 
 Pull = Callable[[Array], None]
 Reader = Callable[[int, int, slice, bool], tuple[Array, Pull]]
 """``read(curve, cause, span, at_lower)`` gives the logarithm of a curve for a span of terms, and a
 function that takes the log-likelihood's gradient in those logarithms."""
+
+Offsets = Callable[[Terms], tuple[Array, Array]]
+"""Each term's log stretch of time by cause, and log ratio of probability by cause and for cure."""
+
+TERMS_IN_MEMORY = 250_000
+
+
+class Curve(NamedTuple):
+    """A curve's logarithms, and their change at the last halving of a grid, if there is one."""
+
+    logs: Array
+    drift: Array | None = None
+
+
+def with_cured(log_tails: Array, cure_fraction: float) -> Array:
+    """The log survival, from the logarithms of P(T > t, C = j) along the last axis."""
+    failing_later = np.logaddexp.reduce(log_tails, axis=-1)
+    return np.logaddexp(failing_later, np.log(cure_fraction)) if cure_fraction else failing_later
 
 
 def read_times(terms: Terms, span: slice, at_lower: bool) -> Array:
@@ -48,11 +67,15 @@ def _interval(read: Reader, cause: int, span: slice, from_zero: Array) -> tuple[
     return larger + np.log(gap), pull
 
 
-def term_logs(terms: Terms, read: Reader) -> Array:
-    """The logarithm of each term. Every reading is also handed its gradient."""
+def term_logs(terms: Terms, read: Reader, has_cure: bool = False) -> Array:
+    """The logarithm of each term. Every reading is also handed its gradient.
+
+    Cure is read as one more cause, which has a constant tail and never happens.
+    """
     logs = np.empty(len(terms))
     for kind, cause, span in terms.groups:
-        causes = range(terms.n_causes) if cause == terms.n_causes else [cause]
+        outcomes = terms.n_causes + (has_cure and kind in (CENSORED, ENTRY))
+        causes = range(outcomes) if cause == terms.n_causes else [cause]
         if kind == INTERVAL:
             parts = [_interval(read, j, span, terms.lower[span] == 0) for j in causes]
         else:
@@ -69,3 +92,37 @@ def total_of(terms: Terms, logs: Array) -> float:
     if np.isneginf(logs).any():
         return -np.inf
     return float((terms.signed_weight * logs).sum()) + terms.constant
+
+
+def curve_term_logs(
+    log_curve: Callable[[int, Array], Curve],
+    cure_fraction: float,
+    terms: Terms,
+    offsets: Offsets | None,
+) -> tuple[Array, float]:
+    """The logarithm of each term, and the log-likelihood's change at the last grid halving."""
+    error = 0.0
+    shift, tilt = (None, None) if offsets is None else offsets(terms)
+    known: dict[tuple[int, int, bool], Curve] = {}
+
+    def read(curve: int, cause: int, span: slice, at_lower: bool) -> tuple[Array, Pull]:
+        times, key = read_times(terms, span, at_lower), (curve, span.start, at_lower)
+        extra = np.zeros(len(times)) if tilt is None else tilt[span, cause]
+        if cause == terms.n_causes:
+            return extra + np.log(cure_fraction), lambda outer: None
+        if shift is None:
+            if key not in known:
+                known[key] = log_curve(curve, times)
+            logs, drift = known[key]
+        else:
+            logs, drift = log_curve(curve, times * np.exp(-shift[span, cause]))
+            if curve == DENSITY:
+                extra = extra - shift[span, cause]
+
+        def pull(outer: Array) -> None:
+            nonlocal error
+            error += 0.0 if drift is None else float(outer @ drift[:, cause])
+
+        return logs[:, cause] + extra, pull
+
+    return term_logs(terms, read, cure_fraction > 0), error

@@ -1,9 +1,8 @@
 """Phase-type laws for competing risks, and their canonical Coxian form."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,9 @@ from phfit._errors import ModelError
 from phfit._limits import MAX_MODEL_STATES, MAX_PERMUTED_PHASES
 from phfit._text import listed, plain
 from phfit._types import Array, Label
-from phfit.models.base import Curve, Model, checked_array, checked_law
+from phfit.models.base import Model
+from phfit.models.checks import checked_array, checked_law
+from phfit.models.likelihood import Curve
 from phfit.models.semi_markov import SemiMarkov
 from phfit.numerics import representations
 from phfit.numerics.chains import (
@@ -35,6 +36,12 @@ def _labels(causes: Sequence[Label] | None, count: int) -> tuple[Label, ...]:
     if len(labels) != count or len(set(labels)) != count:
         raise ModelError(f"causes must be {count} different labels; got {listed(labels)}.")
     return labels
+
+
+def _allowed_order(m: int) -> int:
+    if m > MAX_MODEL_STATES:
+        raise ModelError(f"The model has {m} phases, above the limit of {MAX_MODEL_STATES}.")
+    return m
 
 
 def _by_cause(values: ArrayLike, name: str, phases: int) -> Array:
@@ -90,15 +97,13 @@ class PhaseType(Model):
         exit_rates: ArrayLike,
         causes: Sequence[Label] | None = None,
     ) -> None:
-        start, rates = checked_law(initial, "initial"), checked_array(subgenerator, "subgenerator")
-        m = start.size
+        start = checked_law(initial, "initial")
+        m, rates = _allowed_order(start.size), checked_array(subgenerator, "subgenerator")
         if start.ndim != 1 or rates.shape != (m, m):
             raise ModelError(
                 "initial must be a vector, and subgenerator a square matrix of the same order; "
                 f"their shapes are {start.shape} and {rates.shape}."
             )
-        if m > MAX_MODEL_STATES:
-            raise ModelError(f"The model has {m} phases, above the limit of {MAX_MODEL_STATES}.")
         exits = _by_cause(exit_rates, "exit_rates", m)
         leaving = np.abs(np.diag(rates))
         flows = np.hstack([rates - np.diag(np.diag(rates)), exits])
@@ -339,7 +344,7 @@ class PhaseType(Model):
             )
         return matrix
 
-    def _smaller_candidates(self, tolerance: float) -> Any:
+    def _smaller_candidates(self, tolerance: float) -> Iterator["PhaseType"]:
         parts = (self.initial, self._moves, self.exit_rates)
         for start, moves, exits in representations.merged_states(*parts, self._reached):
             rates = moves - np.diag(moves.sum(axis=1) + exits.sum(axis=1))
@@ -442,7 +447,7 @@ class CanonicalCoxian(PhaseType):
                 "rates must be in descending order. Sorting them would change the law: build a "
                 "PhaseType and call to_canonical() instead."
             )
-        table = _by_cause(probabilities, "probabilities", len(speeds))
+        table = _by_cause(probabilities, "probabilities", _allowed_order(len(speeds)))
         table = checked_law(table.ravel(), "probabilities").reshape(table.shape)
         super().__init__(*_chain(speeds, table), causes)
         self._freeze(rates=speeds, probabilities=table)

@@ -1,10 +1,11 @@
-"""Covariates on any baseline model: they stretch time by cause, and shift the causes' log odds.
+"""The law of (T, C) given covariates: the interface through which every prediction is made.
 
-With baseline subdensity f_j and probability P_j, a unit with covariates x has the subdensity
-
-    P_j(x) * f_j(t / s_j) / (P_j * s_j),  s_j = exp(x'b_j),  P_j(x) proportional to P_j exp(z'g_j).
+A kind of effect supplies a few curves in logarithms. They take ``times`` of the shape (units, k),
+or (1, k) where all units share them, and give arrays by unit, time and, where it applies, cause.
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,91 +13,121 @@ import numpy as np
 
 from phfit._errors import DataError
 from phfit._types import Array
+from phfit.data.designs import Designs
 from phfit.data.observations import Observations
-from phfit.data.terms import likelihood_terms
-from phfit.models.base import Model, Offsets, at_most_one
-from phfit.models.likelihood import share
-from phfit.numerics.kinds import DENSITY, INCIDENCE, TAIL
-from phfit.numerics.markov import safe_log
+from phfit.data.terms import Terms, likelihood_terms, log_narrow_widths
+from phfit.models.base import Model
+from phfit.models.checks import at_most_one
+from phfit.models.likelihood import TERMS_IN_MEMORY, share, total_of
+from phfit.models.mixture import Mixture
+from phfit.numerics.kinds import EXACT, INTERVAL
 
 KINDS = ("cumulative_incidence", "subdensity", "hazard", "survival")
-_BLOCK = 500_000  # times at which the baseline is read in one call
+_BLOCK = 200_000  # pairs of a unit and a time in one call
 
 
 class Request(NamedTuple):
-    """One of ``KINDS`` for some units, or with ``weights`` for their mixture, given T > since."""
+    """One of ``KINDS`` for some units, or with ``weights`` for their mixture, given T > since.
+
+    ``since`` may give an age for each unit, and ``times`` a row for each. With ``starts``, the rows
+    of ``designs`` are those of one unit, each from its start to the next.
+    """
 
     kind: str
     times: Array
-    designs: tuple[Array, Array] = (np.zeros((1, 0)), np.zeros((1, 0)))
+    designs: Designs = Designs.empty()
     weights: Array | None = None
-    since: float = 0.0
+    since: float | Array = 0.0
+    starts: Array | None = None
 
 
-def log_tilt(odds: Array, probabilities: Array) -> Array:
-    """log(P_j(x) / P_j), from the shifts of the log odds, a row for each unit."""
-    centred = odds - odds.max(axis=1, keepdims=True)
-    return centred - safe_log(np.exp(centred) @ probabilities)[:, None]
+def _of_units(values: Array, block: slice) -> Array:
+    return values if len(values) == 1 else values[block]
 
 
-@dataclass(frozen=True)
-class Regression:
-    """A baseline and its effects, with a row for each covariate and a column for each cause."""
+class Regression(ABC):
+    """A baseline model, and how covariates change it."""
 
     baseline: Model
-    time_effects: Array
-    cause_effects: Array
 
-    def offsets(self, time_design: Array, cause_design: Array) -> tuple[Array, Array]:
-        """Each unit's log stretch of time, and log ratio of probability, by cause."""
-        tilt = log_tilt(cause_design @ self.cause_effects, self.baseline.cause_probabilities())
-        return time_design @ self.time_effects, tilt
+    @abstractmethod
+    def log_density(self, times: Array, designs: Designs) -> Array:
+        """The subdensities."""
 
-    def term_offsets(self, data: Observations) -> Offsets | None:
-        """``offsets`` for the terms of a likelihood; None without covariates."""
-        if data.time_design is None:
-            return None
-        return lambda terms: self.offsets(*(design[terms.row] for design in data.designs))
+    @abstractmethod
+    def log_survival(self, times: Array, designs: Designs) -> Array:
+        """P(T > t)."""
 
-    def log_likelihood(self, data: Observations) -> float:
-        """The log-likelihood of the exact rows."""
-        return self.baseline._log_likelihood(likelihood_terms(data), self.term_offsets(data))
+    @abstractmethod
+    def log_incidence(self, since: Array, times: Array, designs: Designs) -> Array:
+        """P(since < T <= t, C = j), for ``since`` of one column and times from then on."""
 
-    def unit(self, time_row: Array, cause_row: Array) -> Model:
+    @abstractmethod
+    def unit(self, designs: Designs) -> Model:
         """The plain model of one unit."""
-        if not len(time_row) + len(cause_row):
-            return self.baseline
-        shift, tilt = self.offsets(time_row[None], cause_row[None])
-        probabilities = self.baseline.cause_probabilities() * np.exp(tilt[0])
-        return self.baseline._stretched(np.exp(shift[0]), probabilities)
 
-    def _logs(self, curve: int, times: Array, shift: Array, tilt: Array) -> Array:
-        """The logarithm of a curve, by unit, time and cause."""
-        logs = np.full((len(shift), len(times), shift.shape[1]), -np.inf)
-        finite = np.isfinite(times)
-        if curve == INCIDENCE:
-            logs[:, ~finite] = safe_log(self.baseline.cause_probabilities())
-        for j in range(shift.shape[1]):
-            local = np.outer(np.exp(-shift[:, j]), times[finite])
-            found = self.baseline._log_curve(curve, local.ravel())
-            self.baseline._checked(found, curve == DENSITY, local.ravel(), "baseline")
-            logs[:, finite, j] = found.logs[:, j].reshape(local.shape)
-        return logs + (tilt - (curve == DENSITY) * shift)[:, None]
+    @abstractmethod
+    def draw(self, designs: Designs, generator: np.random.Generator) -> tuple[Array, Array]:
+        """A time and a cause for each unit; infinity and -1 for those that never fail."""
+
+    def log_at_risk(self, times: Array, designs: Designs) -> Array:
+        """P(T >= t), by which a hazard divides."""
+        return self.log_survival(times, designs)
+
+    def term_logs(self, terms: Terms, designs: Designs) -> Array:
+        """The logarithm of each term, whose ``row`` is one of ``designs``."""
+        logs = np.empty(len(terms))
+        for kind, cause, span in terms.groups:
+            times = terms.time[span, None]
+            units = (
+                designs[np.asarray(terms.row)[span]]
+                if designs.n_columns
+                else Designs.empty(len(times))
+            )
+            if kind == EXACT:
+                found = self.log_density(times, units)
+            elif kind == INTERVAL:
+                found = self.log_incidence(terms.lower[span, None], times, units)
+            else:
+                found = self.log_survival(times, units)[..., None]
+            by_cause = found[:, 0] if cause == terms.n_causes else found[:, 0, [cause]]
+            logs[span] = np.logaddexp.reduce(by_cause, axis=1)
+        return logs
+
+    def log_likelihood(self, terms: Terms, designs: Designs) -> float:
+        """The log-likelihood of terms."""
+        blocks = terms.blocks(TERMS_IN_MEMORY)
+        return terms.constant + sum(total_of(b, self.term_logs(b, designs)) for b in blocks)
+
+    def row_logs(self, data: Observations) -> Array:
+        """The log-likelihood of one copy of each row."""
+        terms, logs = likelihood_terms(data), np.zeros(len(data))
+        for block in terms.blocks(TERMS_IN_MEMORY):
+            signed = np.sign(block.signed_weight) * self.term_logs(block, data.designs)
+            logs += np.bincount(np.asarray(block.row), signed, len(data))
+        return logs + log_narrow_widths(data)
 
     def curves(self, request: Request) -> Array:
         """A curve by unit, time and column."""
-        kind, times, designs, weights, since = request
-        shift, tilt = self.offsets(*designs)
+        if request.starts is not None:
+            path = AlongPath(self, request.starts, request.designs)
+            return path.curves(request._replace(designs=Designs.empty(), starts=None))
+        kind, designs, weights = request.kind, request.designs, request.weights
+        times, since = np.atleast_2d(request.times), np.reshape(request.since, (-1, 1))
         if kind == "hazard" and np.isinf(times).any():
-            if weights is not None:
-                raise DataError("The hazard of a population is given at finite times only.")
-            return np.array([self.unit(*rows).hazard(times) for rows in zip(*designs, strict=True)])
-        size = max(1, _BLOCK // max(1, len(times)))
+            return self._final_hazards(request)
+        if len(designs) < (count := max(len(times), len(since))):
+            designs = designs[np.zeros(count, dtype=int)]
+        if weights is not None and len(since) > 1:  # each unit is known to have reached its age
+            found = self.curves(request._replace(weights=None))
+            return np.average(found, axis=0, weights=weights, keepdims=True)
 
-        def logs(curve: int, times: Array) -> Array:
-            parts = []
-            for block in (slice(first, first + size) for first in range(0, len(shift), size)):
-                part = self._logs(curve, times, shift[block], tilt[block])
+        def logs(curve: Callable[..., Array], *arguments: Array) -> Array:
+            size, parts = max(1, _BLOCK // max(1, arguments[-1].shape[1])), []
+            for block in (slice(first, first + size) for first in range(0, len(designs), size)):
+                part = np.atleast_3d(
+                    curve(*(_of_units(a, block) for a in arguments), designs[block])
+                )
                 if weights is not None:
                     shares = np.log(weights[block] / weights.sum())[:, None, None]
                     part = np.logaddexp.reduce(part + shares, axis=0, keepdims=True)
@@ -104,17 +135,105 @@ class Regression:
             whole = np.concatenate(parts)
             return whole if weights is None else np.logaddexp.reduce(whole, axis=0, keepdims=True)
 
-        def any_cause(logs: Array) -> Array:
-            return np.logaddexp.reduce(logs, axis=2, keepdims=True)
-
         if kind == "hazard":
-            return share(logs(DENSITY, times), any_cause(logs(TAIL, times)))
-        if kind == "cumulative_incidence" and not since:
-            return at_most_one(np.exp(logs(INCIDENCE, times)))
-        left = logs(TAIL, np.array([since], dtype=float))
+            return share(logs(self.log_density, times), logs(self.log_at_risk, times))
+        alive = logs(self.log_survival, since) if since.any() else np.zeros(1)
         if kind == "subdensity":
-            return share(logs(DENSITY, times), any_cause(left)) * (times >= since)[:, None]
-        tails = share(logs(TAIL, np.maximum(times, since)), any_cause(left))
+            return share(logs(self.log_density, times), alive) * (times >= since)[..., None]
+        later = np.maximum(times, since)
         if kind == "survival":
-            return np.minimum(tails.sum(axis=2, keepdims=True), 1)
-        return at_most_one(np.maximum(share(left, any_cause(left)) - tails, 0))
+            return np.minimum(share(logs(self.log_survival, later), alive), 1)
+        return at_most_one(share(logs(self.log_incidence, since, later), alive))
+
+    def _final_hazards(self, request: Request) -> Array:
+        if request.weights is not None and request.designs.n_columns:
+            raise DataError("The hazard of a population is given at finite times only.")
+        units = (request.designs[i : i + 1] for i in range(len(request.designs)))
+        return np.array([self.unit(row).hazard(request.times) for row in units])
+
+
+@dataclass(frozen=True)
+class RegressionMixture(Regression):
+    """Several regressions, of which each unit follows one, chosen by weight."""
+
+    parts: Sequence[Regression]
+    weights: Array
+
+    def __post_init__(self) -> None:
+        baseline = Mixture([part.baseline for part in self.parts], self.weights)
+        object.__setattr__(self, "baseline", baseline)
+
+    def _mixed(self, logs: Callable[[Regression], Array]) -> Array:
+        pairs = zip(self.parts, np.log(self.weights), strict=True)
+        return np.logaddexp.reduce([logs(part) + log_weight for part, log_weight in pairs])
+
+    def log_density(self, times: Array, designs: Designs) -> Array:
+        return self._mixed(lambda part: part.log_density(times, designs))
+
+    def log_survival(self, times: Array, designs: Designs) -> Array:
+        return self._mixed(lambda part: part.log_survival(times, designs))
+
+    def log_incidence(self, since: Array, times: Array, designs: Designs) -> Array:
+        return self._mixed(lambda part: part.log_incidence(since, times, designs))
+
+    def term_logs(self, terms: Terms, designs: Designs) -> Array:
+        return self._mixed(lambda part: part.term_logs(terms, designs))
+
+    def unit(self, designs: Designs) -> Model:
+        if not designs.n_columns:
+            return self.baseline
+        return Mixture([part.unit(designs) for part in self.parts], self.weights)
+
+    def draw(self, designs: Designs, generator: np.random.Generator) -> tuple[Array, Array]:
+        chosen = generator.choice(len(self.parts), len(designs), p=self.weights)
+        times, causes = np.empty(len(designs)), np.empty(len(designs), dtype=int)
+        for k in np.unique(chosen):
+            rows = chosen == k
+            times[rows], causes[rows] = self.parts[k].draw(designs[rows], generator)
+        return times, causes
+
+
+def mixed(parts: Sequence[Regression], weights: Sequence[float] | Array) -> Regression:
+    """The mixture of regressions with positive weights, or the only one."""
+    return parts[0] if len(parts) == 1 else RegressionMixture(parts, np.asarray(weights))
+
+
+class AlongPath(Regression):
+    """One unit whose covariates take each row of ``path`` from that row's start on.
+
+    Within each piece it has the hazards of a unit that always had those covariates.
+    """
+
+    def __init__(self, regression: Regression, starts: Array, path: Designs) -> None:
+        self.baseline, self._regression, self._path = regression.baseline, regression, path
+        self._starts, self._ends = np.append(0, starts[1:]), np.append(starts[1:], np.inf)
+        edges = np.column_stack([self._starts, np.append(starts[1:], starts[-1])])
+        at_start, at_end = regression.log_survival(edges, path).T
+        # What turns a piece's own survival into that of the path.
+        self._offsets = np.append(0, np.cumsum(at_end - at_start)[:-1]) - at_start
+
+    def _in_piece(self, curve: Callable[[Array, Designs], Array], times: Array) -> Array:
+        flat = times.ravel()
+        piece = np.maximum(np.searchsorted(self._starts, flat) - 1, 0)
+        logs = curve(flat[:, None], self._path[piece])[:, 0]
+        return (logs.T + self._offsets[piece]).T.reshape(*times.shape, *logs.shape[1:])
+
+    def log_density(self, times: Array, designs: Designs) -> Array:
+        return self._in_piece(self._regression.log_density, times)
+
+    def log_survival(self, times: Array, designs: Designs) -> Array:
+        return self._in_piece(self._regression.log_survival, times)
+
+    def log_incidence(self, since: Array, times: Array, designs: Designs) -> Array:
+        pieces = []
+        for k, span in enumerate(zip(self._starts, self._ends, strict=True)):
+            row = self._path[np.full(len(designs), k)]
+            gain = self._regression.log_incidence(np.clip(since, *span), np.clip(times, *span), row)
+            pieces.append(gain + self._offsets[k])
+        return np.logaddexp.reduce(pieces)
+
+    def unit(self, designs: Designs) -> Model:
+        raise DataError("Along a path, a hazard is given at finite times only.")
+
+    def draw(self, designs: Designs, generator: np.random.Generator) -> tuple[Array, Array]:
+        raise DataError("Units whose covariates change cannot be simulated.")

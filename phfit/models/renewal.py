@@ -15,8 +15,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from phfit._types import Array
-from phfit.models.base import Curve
 from phfit.models.laws import Fixed, Law, without_delay
+from phfit.models.likelihood import Curve
 from phfit.numerics import lattice
 from phfit.numerics.chains import has_negative_cycle, reachability
 from phfit.numerics.kinds import DENSITY, INCIDENCE, TAIL
@@ -195,7 +195,7 @@ class _Solver:
         """Values at times within one level, and their change at the last doubling."""
 
         def values_on(size: int, times: Array = local) -> Array:
-            width = lattice.cell_width(np.full(group.max() + 1, reach), size)
+            width = lattice.cell_width(np.full(group.max() + 1, reach), size - 1)
             with np.errstate(all="ignore"):
                 parts = self._on_lattice(width[0], size, len(width))
                 found = lattice.reading(times, group, width, size) @ np.concatenate(parts)

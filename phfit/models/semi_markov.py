@@ -2,8 +2,9 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import compress
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -17,16 +18,18 @@ from phfit._text import listed
 from phfit._types import Array, Label, Seed
 from phfit.data.causes import sorted_labels
 from phfit.models import renewal
-from phfit.models.base import Curve, Model, as_times, checked_law
+from phfit.models.base import Model
+from phfit.models.checks import as_times, checked_law
 from phfit.models.laws import Law, checked_sojourn, raw_moment, scaled
+from phfit.models.likelihood import Curve
 from phfit.numerics.chains import draw_rows, occupation, reachability, stuck_states
-from phfit.numerics.kinds import DENSITY, INCIDENCE, TAIL
+from phfit.numerics.kinds import DENSITY, TAIL
 
 Edge = tuple[Label, Label]
-Transitions = Mapping[Edge, tuple[float, Any]]
+Transitions = Mapping[Edge, tuple[float, Law]]
 
 
-def _pairs(transitions: Any) -> dict[Edge, tuple[float, Any]]:
+def _pairs(transitions: Transitions) -> dict[Edge, tuple[float, Law]]:
     try:
         edges = {(i, j): (float(p), law) for (i, j), (p, law) in transitions.items()}
     except (AttributeError, TypeError, ValueError):
@@ -36,7 +39,7 @@ def _pairs(transitions: Any) -> dict[Edge, tuple[float, Any]]:
     return edges
 
 
-def _of_state(laws: Mapping[Label, Any], state: Label, name: str) -> Any:
+def _of_state(laws: Mapping[Label, Law], state: Label, name: str) -> Law:
     if state not in laws:
         raise ModelError(f"{name} has no law for state {state!r}.")
     return laws[state]
@@ -73,7 +76,7 @@ class SemiMarkov(Model):
     _start: Array
     _nodes: tuple[Label, ...]  # the solver's states: pairs, if sojourns depend on the previous one
     _shown: tuple[Label, ...]  # the user's state behind each
-    _discrete = False
+    is_discrete = False
     _oversample = 1
 
     def __init__(
@@ -104,7 +107,9 @@ class SemiMarkov(Model):
         for i, state in enumerate(nodes):
             name = f"The row of probabilities out of state {state!r}"
             chance[source == i] = checked_law(chance[source == i], name)
-        laws = tuple(checked_sojourn(law, edge, self._discrete) for edge, (_, law) in edges.items())
+        laws = tuple(
+            checked_sojourn(law, edge, self.is_discrete) for edge, (_, law) in edges.items()
+        )
         self._freeze(
             causes=labels,
             states=nodes,
@@ -122,7 +127,7 @@ class SemiMarkov(Model):
         cls,
         initial: Mapping[Label, float],
         probabilities: Mapping[Edge, float],
-        sojourns: Mapping[Label, Any],
+        sojourns: Mapping[Label, Law],
         **options: Any,
     ) -> Self:
         """A process in which a sojourn depends on the current state alone.
@@ -146,7 +151,7 @@ class SemiMarkov(Model):
         cls,
         initial: Mapping[Label, float],
         transitions: Transitions,
-        first_sojourns: Mapping[Label, Any],
+        first_sojourns: Mapping[Label, Law],
         **options: Any,
     ) -> Self:
         """A process in which a sojourn depends on the state from which it was entered.
@@ -166,18 +171,21 @@ class SemiMarkov(Model):
         edges = _pairs(transitions)
         states = tuple(dict.fromkeys(source for source, _ in edges))
         starts = [state for state in initial if initial[state]] + list(first_sojourns)
-        stays = {(None, s): _of_state(first_sojourns, s, "first_sojourns") for s in starts}
+        stays: dict[Edge, Law] = {
+            (None, s): _of_state(first_sojourns, s, "first_sojourns") for s in starts
+        }
         stays |= {edge: law for edge, (_, law) in edges.items() if edge[1] in states}
-        paired = {
+        paired: dict[Edge, tuple[float, Law]] = {
             (node, (i, j) if j in states else j): (probability, law)
             for node, law in stays.items()
             for (i, j), (probability, _) in edges.items()
             if i == node[1]
         }
         model = cls({(None, state): p for state, p in initial.items()}, paired, **options)
-        return model._with(states=states, _shown=tuple(node[1] for node in model._nodes))
+        current: dict[Label, Label] = {node: node[1] for node in stays}
+        return model._with(states=states, _shown=tuple(current[node] for node in model._nodes))
 
-    def _with(self, **changes: Any) -> Self:
+    def _with(self, **changes: object) -> Self:
         model = copy.copy(self)
         model._freeze(**changes)
         return model
@@ -325,12 +333,12 @@ class SemiMarkov(Model):
         onward = reach @ is_target & ~is_target
         if not self._jumps[first] @ (onward | is_target):
             raise ModelError(f"State {target!r} cannot be reached from state {source!r}.")
-        edges = {}
+        edges: dict[Edge, tuple[float, Law]] = {}
         for i, k, p, law in zip(
             graph.source, graph.target, graph.probability, graph.laws, strict=True
         ):
             end = ("via", int(k)) if onward[k] else shown[k]
-            for origin in [("via", int(i))] * int(onward[i]) + [("from", source)] * int(i == first):
+            for origin in compress([("via", int(i)), ("from", source)], [onward[i], i == first]):
                 edges[origin, end] = (p, law)
         others = sorted_labels({end for _, end in edges} - {start for start, _ in edges} - {target})
         return type(self)(
@@ -355,31 +363,9 @@ class SemiMarkov(Model):
         edges |= {(first, self.causes[j]): (0.0, law) for j in np.flatnonzero(probabilities == 0)}
         return type(self)(initial, edges, self.causes, tolerance=self._tolerance)
 
-    def _renewals(self, times: Array) -> Array:
-        """The expected number of absorptions by cause, if the process starts afresh after each."""
-        graph, starts = self._graph, np.flatnonzero(self._start)
-        copies = np.where(graph.inner, 1, len(starts))
-        edge = np.repeat(np.arange(len(copies)), copies)
-        target, ends = graph.target[edge], ~graph.inner[edge]
-        counted = np.eye(len(self._nodes) + len(self.causes))[target, len(self._nodes) :]
-        target[ends] = np.resize(starts, ends.sum())
-        chance = graph.probability[edge] * np.where(ends, self._start[target], 1)
-        laws = tuple(graph.laws[e] for e in edge)
-        endless = self._with(
-            _graph=renewal.Graph(graph.n_states, graph.source[edge], target, chance, laws)
-        )
-        found = endless._solve(INCIDENCE, counted, times)
-        if found.drift is not None:
-            self._warn_inexact(
-                (
-                    np.abs(found.drift) * np.minimum(np.exp(found.logs), 1) > 100 * self._tolerance
-                ).any(axis=1),
-                times,
-                "renewals",
-            )
-        return np.exp(found.logs)
-
-    def _walk(self, n: int, until: float, generator: np.random.Generator) -> Any:
+    def _walk(
+        self, n: int, until: float, generator: np.random.Generator
+    ) -> Iterator[tuple[Array, Array, Array, Array]]:
         """Yield, jump by jump: the paths still going, their edges, clocks and stays."""
         graph = self._graph
         if np.isinf(until):

@@ -24,6 +24,8 @@ class Steps:
     upper: Array | None = None
     at_risk: Array | None = None  # at ``risk_times``
     risk_times: Array | None = None
+    censored: Array | None = None  # the times at which units were censored
+    warnings: tuple[str, ...] = ()
 
     def at(self, times: Array) -> Array:
         """The incidences at any times."""
@@ -31,14 +33,17 @@ class Steps:
 
     def thinned(self, most: int = 500) -> "Steps":
         """At most about twice ``most`` steps, evenly spread both in rank and in time."""
+        if self.censored is not None and len(self.censored) > 2 * most:
+            marks = np.searchsorted(self.censored, np.linspace(0, self.censored[-1], most))
+            return replace(self, censored=self.censored[np.unique(marks)]).thinned(most)
         if len(self.times) <= 2 * most:
             return self
         by_time = np.searchsorted(self.times, np.linspace(0, self.times[-1], most))
         kept = np.union1d(np.linspace(0, len(self.times) - 1, most).astype(int), by_time)
-        names = [
-            n for n in ("times", "incidence", "lower", "upper") if getattr(self, n) is not None
-        ]
-        return replace(self, **{name: getattr(self, name)[kept] for name in names})
+        lower, upper = (None if x is None else x[kept] for x in (self.lower, self.upper))
+        return replace(
+            self, times=self.times[kept], incidence=self.incidence[kept], lower=lower, upper=upper
+        )
 
 
 def step_values(steps: Array, values: Array, times: Array, start: float = 0.0) -> Array:

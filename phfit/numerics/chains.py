@@ -39,10 +39,11 @@ def occupation(moves: Array, leaks: Array) -> Array:
     pivots = np.empty(size)
     for k in range(size):
         pivots[k] = leaks[k] + moves[k, k + 1 :].sum()
-        shares = moves[k + 1 :, k] / pivots[k]
-        moves[k + 1 :, k + 1 :] += np.outer(shares, moves[k, k + 1 :])
-        leaks[k + 1 :] += shares * leaks[k]
-        result[k + 1 :] += np.outer(shares, result[k])
+        rows = k + 1 + np.flatnonzero(moves[k + 1 :, k])  # none, in a chain without cycles
+        shares = moves[rows, k] / pivots[k]
+        moves[rows, k + 1 :] += np.outer(shares, moves[k, k + 1 :])
+        leaks[rows] += shares * leaks[k]
+        result[rows] += np.outer(shares, result[k])
     for k in reversed(range(size)):
         result[k] = (result[k] + moves[k, k + 1 :] @ result[k + 1 :]) / pivots[k]
     return result
@@ -76,6 +77,11 @@ def draw_rows(probabilities: Array, rows: Array, generator: np.random.Generator)
             cumulative[row] / cumulative[row, -1], uniform[chosen], side="right"
         )
     return drawn
+
+
+def draw_columns(log_weights: Array, generator: np.random.Generator) -> Array:
+    """Draw one column from each row, in proportion to the weights."""
+    return np.argmax(log_weights + generator.gumbel(size=log_weights.shape), axis=1)
 
 
 def has_negative_cycle(size: int, source: Array, target: Array, lengths: Array) -> bool:

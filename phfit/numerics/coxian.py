@@ -91,10 +91,10 @@ def _to_theta(
     theta: Array, m: int, low: float, high: float, tables: Array, slopes: Array, gradient: Array
 ) -> float:
     table, d_table, causes = tables[_VALUE], tables[_GRADIENT], tables.shape[2] - 1
-    wall, norm, mean = 0.0, 0.0, 0.0
+    penalty, norm, mean = 0.0, 0.0, 0.0
     for i in range(m):
         excess = theta[i] - high if theta[i] > high else theta[i] - low if theta[i] < low else 0.0
-        wall += excess * excess
+        penalty += excess * excess
         gradient[i] -= 2 * excess
         rate = math.exp(theta[i])
         for j in range(causes):
@@ -111,7 +111,7 @@ def _to_theta(
             mean += square * total
     for i in range(m, len(theta)):
         gradient[i] = 2 * theta[i] * (slopes[i - m] - mean / norm) / norm
-    return wall
+    return penalty
 
 
 def unpack(theta: Array, m: int) -> tuple[Array, Array]:
@@ -137,7 +137,7 @@ class Expectations(NamedTuple):
 class CoxianLikelihood:
     """The log-likelihood of fixed terms as a function of theta, with its gradient.
 
-    Intervals come last among the terms. Log rates outside ``wall`` pay a quadratic penalty.
+    Intervals come last among the terms. Log rates outside ``bounds`` pay a quadratic penalty.
     """
 
     def __init__(
@@ -146,10 +146,15 @@ class CoxianLikelihood:
         n_causes: int,
         terms: tuple[Array, Array, Array, Array, Array],
         constant: float = 0.0,
-        wall: tuple[float, float] = (-math.inf, math.inf),
+        bounds: tuple[float, float] = (-math.inf, math.inf),
     ) -> None:
         time, lower, weight, kind, cause = terms
-        self._m, self._constant, self._wall, self._longest = m, constant, wall, float(time.max())
+        self._m, self._constant, self._bounds, self._longest = (
+            m,
+            constant,
+            bounds,
+            float(time.max()),
+        )
         self._entries = slice(*np.searchsorted(kind, np.array([ENTRY, ENTRY + 1], kind.dtype)))
         self._weight, self.logs = weight, np.empty(len(time))
         first_interval, self._blocks = self._entries.stop, []
@@ -177,11 +182,16 @@ class CoxianLikelihood:
                 chain.backward(len(times))
         return total
 
+    def term_logs(self, theta: Array) -> Array:
+        """The logarithm of each term."""
+        self.value(theta)
+        return self.logs.copy()
+
     def __call__(self, theta: Array) -> tuple[float, Array]:
         value, gradient = self.value(theta, backward=True), np.zeros(len(theta))
         self._chain.add_rate_gradient(gradient)
-        wall = _to_theta(theta, self._m, *self._wall, self._tables, self._slopes, gradient)
-        return value - wall, gradient
+        penalty = _to_theta(theta, self._m, *self._bounds, self._tables, self._slopes, gradient)
+        return value - penalty, gradient
 
     def expectations(self, theta: Array) -> Expectations:
         """The E-step, which is the gradient rearranged."""

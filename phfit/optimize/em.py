@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,9 @@ Step = Callable[[Array], tuple[float, Array]]
 """From theta, its log-likelihood and the next theta."""
 
 
-def iterate(step: Step, ascent: Ascent, budget: int, tol: float, bar: Any = None) -> Ascent:
+def iterate(
+    step: Step, ascent: Ascent, budget: int, tol: float, on_step: Callable[[], object] | None = None
+) -> Ascent:
     """Plain EM, until a step gains less than ``tol`` or the history has ``budget`` entries."""
     theta, history = ascent.theta, list(ascent.history)
     value, following = step(theta)
@@ -25,8 +26,8 @@ def iterate(step: Step, ascent: Ascent, budget: int, tol: float, bar: Any = None
         gain, theta, value, following = reached - value, following, reached, after
         if gain < tol:
             return Ascent(theta, value, None, True, history)
-        if bar is not None:
-            bar.update()
+        if on_step is not None:
+            on_step()
     return Ascent(theta, value, None, False, history)
 
 

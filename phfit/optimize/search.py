@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -50,17 +51,26 @@ class Screening(NamedTuple):
 
 @dataclass(frozen=True)
 class Candidates:
-    """Climbs on the nodes, best first. ``nested`` are contained models that the fit must match."""
+    """Climbs on the nodes, best first. ``nested`` are contained models that the fit must match.
+
+    Where each climb continues several starts, ``counts`` says how many there were in all, and how
+    many of them led to the best.
+    """
 
     family: Family
     nodes: Terms
     ascents: list[Ascent]
     nested: list[Array] = field(default_factory=list)
+    counts: tuple[int, int] | None = None
+
+
+Search = Callable[[Terms], Candidates]
+"""A way to search one family on any terms."""
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """A search's result."""
+    """A search's result. ``notes`` are for its summary, and ``warnings`` for the user at once."""
 
     family: Family
     theta: Array
@@ -70,9 +80,11 @@ class Optimum:
     refinement: float = 1.0
     n_starts: int = 1
     n_at_best: int = 1
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
-def _scale(terms: Terms) -> float:
+def likelihood_scale(terms: Terms) -> float:
     """Differences that matter grow with the sample: the likelihood's own noise is like its root."""
     return max(1.0, math.sqrt(terms.n_events / 1000))
 
@@ -111,7 +123,7 @@ def multistart(
     screening: Screening | None = None,
 ) -> list[Ascent]:
     """Climb from every start, far enough to rank them."""
-    tol = max(control.tol, _RANKING_TOLERANCE * _scale(nodes))
+    tol = max(control.tol, _RANKING_TOLERANCE * likelihood_scale(nodes))
 
     def run(ascents: list[Ascent], budget: int, warm_up: WarmUp | None) -> list[Ascent]:
         task = partial(_run, family, nodes, min(budget, control.max_iter), tol, warm_up)
@@ -136,6 +148,18 @@ def distinct(ascents: Sequence[Ascent], most: int, within: float = math.inf) -> 
         ):
             kept.append(ascent)
     return kept
+
+
+def count_near(ascents: Sequence[Ascent], one: Ascent, scale: float) -> int:
+    """How many climbs ended as high as one of them, and no higher."""
+    return sum(abs(ascent.value - one.value) <= SAME_OPTIMUM * scale for ascent in ascents)
+
+
+def plain_search(family: Family, terms: Terms, control: Control, n_starts: int) -> Candidates:
+    """Climbs from a family's own starts, by default at most ``n_starts`` of them."""
+    nodes = family.nodes(terms, 1)
+    starts = islice(family.starts(nodes, control.generator(0)), control.n_starts or n_starts)
+    return Candidates(family, nodes, multistart(family, nodes, list(starts), control))
 
 
 def _polished(
@@ -174,15 +198,15 @@ def _on_boundary(family: Family, objective: Objective, theta: Array) -> Array:
 
 def finish(found: Candidates, terms: Terms, control: Control, report: bool = True) -> Optimum:
     """The best optimum, with the log-likelihood of the exact terms unless no ``report`` is due."""
-    family, nodes, refinement, scale = found.family, found.nodes, 1.0, _scale(terms)
+    family, nodes, refinement, scale = found.family, found.nodes, 1.0, likelihood_scale(terms)
     finalists = distinct(found.ascents, 1 if family.has_grid else _FINALISTS, within=0.3 * scale)
     for remaining in reversed(range(_REFINEMENTS)):
         objective = family.objective(nodes, refinement)
         polish = partial(_polished, family, objective, nodes, control)
         finalists = ranked([polish(ascent) for ascent in finalists])
-        for floor in found.nested:
-            if (value := objective(floor)[0]) > finalists[0].value:
-                finalists.insert(0, polish(Ascent(floor, value)))
+        for smaller in found.nested:
+            if (value := objective(smaller)[0]) > finalists[0].value:
+                finalists.insert(0, polish(Ascent(smaller, value)))
         theta = _on_boundary(family, objective, finalists[0].theta)
         next_refinement = refinement * (4 if family.has_grid else 2)
         if family.has_grid or not report:
@@ -196,22 +220,25 @@ def finish(found: Candidates, terms: Terms, control: Control, report: bool = Tru
             break
         finalists, refinement = distinct(finalists, _FINALISTS, within=3 * error), next_refinement
         nodes = finer or family.nodes(terms, refinement)
-    best, top = finalists[0], found.ascents[0].value
+    best = finalists[0]
     if report and family.has_grid:
         value = family.exact(theta, terms)
     converged = best.converged and abs(value - best.value) <= 0.05 * scale
     history = np.array(best.history or [best.value]) + (value - best.value)
-    at_best = sum(ascent.value >= top - SAME_OPTIMUM * scale for ascent in found.ascents)
-    return Optimum(
-        family, theta, value, converged, history, refinement, len(found.ascents), at_best
+    counts = found.counts or (
+        len(found.ascents),
+        count_near(found.ascents, found.ascents[0], scale),
     )
+    return Optimum(family, theta, value, converged, history, refinement, *counts)
 
 
-def refit(optimum: Optimum, family: Family, terms: Terms, control: Control) -> Ascent:
+def refit(
+    family: Family, theta: Array, refinement: float, terms: Terms, control: Control
+) -> Ascent:
     """A fit of other terms, started from just inside an optimum."""
-    nodes = family.nodes(terms, optimum.refinement)
-    objective, tol = family.objective(nodes, optimum.refinement), max(control.tol, 1e-4)
-    ascent = Ascent(optimum.theta, -math.inf)
+    nodes = family.nodes(terms, refinement)
+    objective, tol = family.objective(nodes, refinement), max(control.tol, 1e-4)
+    ascent = Ascent(theta, -math.inf)
     for amount in (2e-2, 1e-4):  # the second pass frees rates that ended out of order
         theta = family.off_boundary(ascent.theta, amount)
         again = climb(objective, theta, family.metric(theta, nodes), control.max_iter, tol)

@@ -3,16 +3,16 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count, islice
-from typing import Any
 
 import numpy as np
 
 from phfit._types import Array
 from phfit.data.terms import Terms
-from phfit.estimators.coxian import CoxianFitter
 from phfit.families.semi_markov import SemiMarkovFamily, transferred
 from phfit.families.sojourns import SOJOURNS
 from phfit.families.structure import Structure, Values, chain, structure_of
+from phfit.models.phase_type import PhaseType
+from phfit.optimize.coxian_search import search_coxian
 from phfit.optimize.search import Candidates, Control, Screening, finish, multistart
 
 # A hidden sojourn narrower than this, about 12% of its length, is a spike. A cause that has one law
@@ -38,13 +38,16 @@ class SemiMarkovSearch:
     def _fit(self, structure: Structure) -> Values:
         m = len(structure.states)
         if structure != _coxian(structure):
-            fit: Any = finish(self.candidates(structure), self._terms, self._control, False)
+            fit = finish(self.candidates(structure), self._terms, self._control, False)
+            assert isinstance(fit.family, SemiMarkovFamily)
             return fit.family.values(fit.theta)
-        found = CoxianFitter(m)._search(
-            self._terms, structure.causes, self._control._replace(n_starts=None)
+        found = search_coxian(
+            self._terms, structure.causes, m, self._control._replace(n_starts=None)
         )
         fit = finish(found, self._terms, self._control, False)
-        jumps = fit.family.model(fit.theta)._jump_rates()[:m]
+        model = fit.family.model(fit.theta)
+        assert isinstance(model, PhaseType)
+        jumps = np.hstack([np.triu(model.subgenerator, 1), model.exit_rates])
         rates = jumps.sum(axis=1)
         chances = (jumps / rates[:, None])[structure.source, structure.target]
         return Values(np.eye(m)[0], chances, -np.log(rates), np.zeros(m))

@@ -12,11 +12,9 @@ from phfit._parallel import progress_bar
 from phfit._types import Array
 from phfit.data.covariates import Covariates
 from phfit.data.description import Description
-from phfit.data.observations import Layout, Observations
-from phfit.estimators.fitted import population_of
-from phfit.estimators.parametric import ParametricFitter
-from phfit.estimators.plots import drawing_times
-from phfit.estimators.selection import fold_weights
+from phfit.data.observations import Observations
+from phfit.data.tables import Dataset
+from phfit.fitters.parametric import ParametricFitter, fit_warnings_of, fitted_copy
 from phfit.inference.bootstrap import FailedRefit
 from phfit.inference.goodness import brier_scores, distances
 from phfit.inference.reference import AALEN_JOHANSEN, reference_steps
@@ -24,6 +22,9 @@ from phfit.models.regression import Request
 from phfit.models.steps import Steps
 from phfit.plotting.curves import Line
 from phfit.report import baseline
+from phfit.results.figures import drawing_times
+from phfit.results.result import DRAWN_UNITS, fit_result_of
+from phfit.selection.folds import fold_weights
 
 INCIDENCE = "cumulative_incidence"
 FOLDS = 5
@@ -35,7 +36,7 @@ class ComparedModel:
     """One row of the table. ``refit`` gives the curves fitted to other rows."""
 
     log_likelihood: float
-    n_parameters: int
+    n_parameters: float
     converged: bool
     curves: Curves
     refit: Callable[[Observations], Curves]
@@ -56,9 +57,9 @@ class Subset:
     @cached_property
     def _request(self) -> Request:
         request = Request(INCIDENCE, np.empty(0), since=self.steps.since)
-        if self.data.time_design is None:
+        if self.data.covariates is None:
             return request
-        designs, weights = population_of(self.data.designs, self.data.weight)
+        designs, weights = self.data.designs.representative(self.data.weight, DRAWN_UNITS)
         return request._replace(designs=designs, weights=weights)
 
     def line(self, label: str, curves: Curves) -> Line:
@@ -68,7 +69,7 @@ class Subset:
 
     def distances(self, curves: Curves) -> dict[str, float]:
         """The largest and the integrated distance of each cause, by column name."""
-        budget = 4000 if self.data.time_design is None else 200
+        budget = 4000 if self.data.covariates is None else 200
         found = distances(lambda t: curves(self._request._replace(times=t))[0], self.steps, budget)
         return {
             f"{kind}_distance[{cause}]": float(value)
@@ -82,11 +83,15 @@ class Analysis:
     """The fits to one set of rows. ``remarks`` say what was left out, and why."""
 
     rows: Subset
-    covariates: Covariates | None
-    layout: Layout
+    dataset: Dataset
     fits: dict[str, Any] = field(default_factory=dict)
     compared: dict[str, ComparedModel] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
+
+    @property
+    def covariates(self) -> Covariates | None:
+        """The formulas."""
+        return self.dataset.covariates
 
     @cached_property
     def description(self) -> Description:
@@ -98,7 +103,7 @@ class Analysis:
         """Each warning about a fit, with the models that it concerns."""
         found: dict[str, list[str]] = {}
         for name, fit in self.fits.items():
-            for message in fit.warnings_[len(self.rows.data.notes) :]:
+            for message in fit_warnings_of(fit):
                 found.setdefault(message, []).append(name)
         return found
 
@@ -109,11 +114,7 @@ class Analysis:
         data = self.rows.data
         with progress_bar(len(models), "models", progress) as bar:
             for model in models:
-                control = model._control()
-                optimum = model._estimate(data, self.covariates, control)
-                self._add(
-                    model._clone()._adopt(optimum, data, self.covariates, self.layout, control)
-                )
+                self._add(fitted_copy(model, self.dataset))
                 bar.update()
         if not with_baseline:
             return
@@ -133,8 +134,8 @@ class Analysis:
         )
 
     def _add(self, fit: ParametricFitter) -> None:
-        fitted = fit._fit()
-        title = fitted.outcome.title
+        fitted = fit_result_of(fit)
+        title = fitted.title
         name = next(
             n
             for k in range(len(self.fits) + 1)
@@ -145,8 +146,8 @@ class Analysis:
             fit.log_likelihood_,
             fit.n_parameters_,
             fit.converged_,
-            fitted.curves,
-            lambda rows: fitted.smooth(fitted.refitted(rows)).curves,
+            fitted.regression.curves,
+            lambda rows: fitted.refitted(rows).curves,
         )
 
     @cached_property

@@ -42,7 +42,7 @@ class WeibullHazards:
 
     def log_likelihood(self, data: Observations) -> float:
         """The log-likelihood of exact and right-censored rows."""
-        design, rows = data.designs[0], np.flatnonzero(data.is_event)
+        design, rows = data.designs.time, np.flatnonzero(data.is_event)
         hazard, cause = self._cumulative(data.time, design), data.cause[rows]
         events = (
             np.log(hazard[rows, cause] * self.shapes[cause] / data.time[rows]) @ data.weight[rows]
@@ -56,7 +56,7 @@ class WeibullHazards:
         times, since = np.maximum(request.times, request.since), request.since
         span = np.union1d(np.geomspace(1e-9, 1, _GRID), np.linspace(0, 1, _GRID))
         grid, parts = np.union1d(since + span * (times.max() - since), times), []
-        for design in np.array_split(request.designs[0], 1 + len(request.designs[0]) // 500):
+        for design in np.array_split(request.designs.time, 1 + len(request.designs.time) // 500):
             hazard = self._cumulative(grid, design[:, None])
             steps, survival = np.diff(hazard, axis=1), np.exp(-hazard.sum(axis=2, keepdims=True))
             shares = steps / np.maximum(steps.sum(axis=2, keepdims=True), 1e-300)
@@ -73,7 +73,7 @@ class WeibullHazards:
 
 
 def _few_rows(data: Observations) -> Observations:
-    if len(data) <= _MOST_ROWS or data.entry is not None or data.time_design is not None:
+    if len(data) <= _MOST_ROWS or data.entry is not None or data.covariates is not None:
         return data.take(data.time > (0 if data.entry is None else data.entry))
     nodes = likelihood_terms(data).compressed(4)
     cause = np.where(nodes.kind == EXACT, nodes.cause, NO_EVENT)
@@ -89,7 +89,7 @@ def fit_weibull_hazards(data: Observations) -> WeibullHazards:
     from lifelines import WeibullAFTFitter
 
     rows = _few_rows(data)
-    unit, design = float(np.average(rows.time, weights=rows.weight)), rows.designs[0]
+    unit, design = float(np.average(rows.time, weights=rows.weight)), rows.designs.time
     spread = design.std(axis=0)
     table = (
         pd.DataFrame(design / spread)

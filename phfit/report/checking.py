@@ -6,6 +6,7 @@ from typing import NamedTuple
 from phfit._errors import ConvergenceWarning, DataError, ModelError
 from phfit.report.analysis import Analysis
 from phfit.report.findings import best_fit
+from phfit.results.result import fit_result_of
 
 _TESTED_UNITS = 20_000
 
@@ -23,7 +24,11 @@ def test_of_fit(analysis: Analysis) -> Verdict:
     if description.n_intervals:
         return Verdict("There is no test of fit: the table does not say when units were inspected.")
     names = (best_fit(analysis), *analysis.fits)
-    quick = [name for name in names if not analysis.fits[name]._fit().optimum.family.has_grid]
+    quick = [
+        name
+        for name in names
+        if not fit_result_of(analysis.fits[name]).components[0].family.has_grid
+    ]
     if not quick or description.n_units > _TESTED_UNITS or description.n_unknown:
         return Verdict("The test of fit was not run for this page; goodness_of_fit() runs it.")
     try:

@@ -7,18 +7,19 @@ from typing import Any
 from phfit._errors import DataError, DataWarning, ModelError, warn
 from phfit._limits import MAX_FITTED_PHASES, MAX_GROUPS, whole_number
 from phfit._types import Label
-from phfit.data.observations import Layout, counted_rows, observe
-from phfit.estimators.aalen_johansen import AalenJohansenFitter
-from phfit.estimators.canonical import CanonicalFitter
-from phfit.estimators.coxian import CoxianFitter
-from phfit.estimators.fitted import Fitted
-from phfit.estimators.parametric import ParametricFitter, read_data
-from phfit.estimators.semi_markov import SemiMarkovFitter
+from phfit.data.options import DataOptions
+from phfit.data.tables import observe, read_for_fitting
+from phfit.fitters.aalen_johansen import AalenJohansenFitter
+from phfit.fitters.base import cloned
+from phfit.fitters.parametric import ParametricFitter
+from phfit.fitters.phase_type import CanonicalFitter, CoxianFitter
+from phfit.fitters.semi_markov import SemiMarkovFitter
 from phfit.inference.reference import round_times
 from phfit.io.columns import column
 from phfit.report import groups
 from phfit.report.analysis import Analysis, Subset
 from phfit.report.result import Grouping, Report
+from phfit.results.result import result_of
 
 _AUTOMATIC_GROUPINGS = 3
 
@@ -35,7 +36,7 @@ def _checked_models(models: Any, **settings: Any) -> list[ParametricFitter]:
             "models must be a list of parametric fitters, such as [phfit.CoxianFitter(3)]."
         )
     return [
-        model._clone(**{name: v for name, v in settings.items() if v is not None})
+        cloned(model, **{name: v for name, v in settings.items() if v is not None})
         for model in given
     ]
 
@@ -44,16 +45,8 @@ def _keywords_left_out(models: Any, given: dict[str, Any]) -> list[str]:
     """A note if a fitter comes fitted with data keywords that this call lacks."""
     used: dict[str, Any] = {}
     for model in models if isinstance(models, list | tuple) else [models]:
-        if isinstance(fitted := getattr(model, "_result", None), Fitted):
-            used |= {
-                k: v for k, v in vars(fitted.outcome.layout).items() if v != getattr(Layout, k)
-            }
-            if fitted.covariates is not None:
-                encodings = {
-                    "formula": fitted.covariates.time,
-                    "cause_formula": fitted.covariates.cause,
-                }
-                used |= {k: encoding.formula for k, encoding in encodings.items() if encoding.names}
+        if isinstance(model, ParametricFitter) and model.__sklearn_is_fitted__():
+            used |= result_of(model).options.given()
     if not (lost := [f"{name}={value!r}" for name, value in used.items() if name not in given]):
         return []
     return [f"The models are fitted afresh, without {', '.join(lost)}. Give that to compare too."]
@@ -84,10 +77,13 @@ def _groupings(frame: Any, pooled: Analysis, by: Label) -> list[Grouping]:
     series, members = column(frame, by, "by"), {}
     for label, mask in groups.by_label(series).items():
         try:
-            rows = Subset(replace(observe(frame[mask], pooled.layout), notes=()), marks)
+            rows = Subset(replace(observe(frame[mask], pooled.dataset.options), notes=()), marks)
         except DataError as error:
             raise DataError(f"In the group {series.name} = {label!r}: {error}") from None
-        members[label] = (rows, Analysis(rows, None, pooled.layout))
+        members[label] = (
+            rows,
+            Analysis(rows, pooled.dataset._replace(data=rows.data, frame=frame[mask])),
+        )
     return [Grouping(series.name, members)]
 
 
@@ -132,12 +128,13 @@ def compare(
     """
     fitters = _checked_models(models, n_jobs=n_jobs, progress=progress)
     whole_number(max_phases, "max_phases", most=MAX_FITTED_PHASES)
-    data, covariates, layout = read_data(df, duration_col, event_col, **data_options)
+    dataset = read_for_fitting(df, DataOptions(duration_col, event_col).changed(data_options))
+    data = dataset.data
     given = {"duration_col": duration_col, "event_col": event_col, **data_options, "by": by}
     for note in _keywords_left_out(models, given):
         warn(note, DataWarning)
-    pooled = Analysis(Subset(data), covariates, layout)
-    groupings = _groupings(counted_rows(df, layout), pooled, by)
+    pooled = Analysis(Subset(data), dataset)
+    groupings = _groupings(dataset.frame, pooled, by)
     given |= {"baseline": baseline, "max_phases": max_phases}
     settings = "".join(
         f"    {name}={value!r},\n" for name, value in given.items() if value is not None

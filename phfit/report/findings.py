@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from phfit.estimators.doubts import SPIKE
+from phfit.families.semi_markov import SPIKE
 from phfit.inference.reference import AALEN_JOHANSEN
 from phfit.report.analysis import Analysis
 

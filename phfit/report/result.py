@@ -14,10 +14,12 @@ from phfit._files import FilePath, write_atomically
 from phfit._text import listed
 from phfit._types import Label
 from phfit._version import __version__
-from phfit.estimators.coxian import CoxianFitter
-from phfit.estimators.selection import OrderSelection, selection_of
+from phfit.fitters.orders import OrderSelection, selection_of
+from phfit.fitters.phase_type import CoxianFitter
 from phfit.report import checking, export, figures, findings
 from phfit.report.analysis import FOLDS, Analysis, Subset
+from phfit.results.result import result_of
+from phfit.results.summaries import remarks
 
 
 class Grouping(NamedTuple):
@@ -82,8 +84,7 @@ class Report:
             return None
         pooled, first = self._pooled, next(iter(self._pooled.fits.values()))
         shared = {name: getattr(first, name) for name in ("random_state", "n_jobs", "progress")}
-        read = (pooled.rows.data, pooled.covariates, pooled.layout)
-        return selection_of(CoxianFitter(**shared), read, self._max_phases, "AIC", None)
+        return selection_of(CoxianFitter(**shared), pooled.dataset, self._max_phases, "AIC", None)
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -217,6 +218,7 @@ class Report:
             pooled=self._pooled,
             analyses=self._analyses(),
             folds=FOLDS,
+            remarks=lambda fit: remarks(result_of(fit)),
             test=self._test.sentence,
             call=self._call,
             version=__version__,

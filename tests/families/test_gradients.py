@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from phfit.data.options import DataOptions
+from phfit.data.tables import read_for_fitting
 from phfit.data.terms import likelihood_terms
-from phfit.effects.mixture import RegressionFamily, whitening
-from phfit.estimators.parametric import read_data
+from phfit.effects.choice import with_effects
 from phfit.families.coxian import CoxianFamily
+from phfit.families.cure import CureFamily
+from phfit.families.independent import IndependentFamily
 from phfit.families.semi_markov import SemiMarkovFamily
 from phfit.families.structure import chain, structure_of
 from tests.support import MIXED_OPTIONS, THREE_PHASES, mixed_sample
@@ -22,7 +25,16 @@ SEMI_MARKOV = {
 }
 
 
-def family_and_theta(name, terms):
+INDEPENDENT = {"usual": ("weibull", "lognormal"), "other": ("gamma", "exponential")}
+
+
+def family_and_theta(name, terms, cure=False):
+    if cure:
+        family, theta = family_and_theta(name, terms)
+        return CureFamily(family), np.append(0.4, theta)
+    if name in INDEPENDENT:
+        family = IndependentFamily((1, 2), INDEPENDENT[name], 1.0)
+        return family, np.array([0.3, 0.6, 0.4, -0.2])[: family.n_parameters]
     generator = np.random.default_rng(1)
     if name == "coxian":
         return CoxianFamily.for_terms((1, 2), 4, terms), np.append(
@@ -35,18 +47,23 @@ def family_and_theta(name, terms):
 
 
 def check(family, theta, data, tolerance):
-    objective = family.objective(likelihood_terms(data), 2)
+    terms = likelihood_terms(data)
+    objective = family.objective(terms, 2)
     value, gradient = objective(theta)
-    assert value == pytest.approx(family.regression(theta).log_likelihood(data), abs=tolerance)
+    exact = family.regression(theta).log_likelihood(terms, data.designs)
+    assert value == pytest.approx(exact, abs=tolerance)
     steps = [
         (objective(theta + d)[0] - objective(theta - d)[0]) / 2e-5
         for d in 1e-5 * np.eye(len(theta))
     ]
     assert_allclose(gradient, steps, rtol=1e-6, atol=1e-5)
+    values = family.parameter_values(theta)
+    assert_allclose(family.parameter_values(family.coordinates(values)), values, rtol=1e-10)
 
 
+@pytest.mark.parametrize("cure", [False, True])
 @pytest.mark.parametrize("name", ["coxian", *SEMI_MARKOV])
-def test_plain_families(name):
+def test_plain_families(name, cure):
     frame = mixed_sample(THREE_PHASES, 400)
     if name == "discrete":
         frame = frame.assign(
@@ -54,25 +71,35 @@ def test_plain_families(name):
             lower=np.floor(4 * frame.lower),
             entry=np.floor(4 * frame.entry),
         )
-    data = read_data(frame, **MIXED_OPTIONS)[0]
-    check(
-        *family_and_theta(name, likelihood_terms(data)),
-        data,
-        1e-9 if name in ("coxian", "one state", "discrete") else 1e-4,
-    )
+    data = read_for_fitting(frame, DataOptions(**MIXED_OPTIONS)).data
+    family, theta = family_and_theta(name, likelihood_terms(data), cure)
+    check(family, theta, data, 1e-9 if name in ("coxian", "one state", "discrete") else 1e-4)
 
 
-@pytest.mark.parametrize("shared", [False, True])
-@pytest.mark.parametrize("name", ["coxian", "mixed loop"])
-def test_regression(name, shared):
+@pytest.mark.parametrize("name", INDEPENDENT)
+def test_independent_risks(name):
+    data = read_for_fitting(mixed_sample(THREE_PHASES, 400), DataOptions(**MIXED_OPTIONS)).data
+    check(*family_and_theta(name, likelihood_terms(data)), data, 1e-4)
+
+
+def check_effects(name, cure, **formulas):
     frame = mixed_sample(THREE_PHASES, 300)
     frame = frame.assign(x=np.sin(frame.index), g=np.where(frame.index % 3, "a", "b"))
-    data, covariates, _ = read_data(
-        frame, formula="x + g", cause_formula="x", shared_effects=shared, **MIXED_OPTIONS
-    )
-    terms = likelihood_terms(data)
-    baseline, theta = family_and_theta(name, terms)
-    family = RegressionFamily(
-        baseline, covariates, *(whitening(d, data.weight) for d in data.designs), data
-    )
+    data, covariates, *_ = read_for_fitting(frame, DataOptions(**formulas, **MIXED_OPTIONS))
+    baseline, theta = family_and_theta(name, likelihood_terms(data), cure)
+    family = with_effects(baseline, covariates, 1.0).with_rows(data)
     check(family, np.append(theta, np.linspace(-0.4, 0.3, family.n_effects)), data, 1e-4)
+
+
+@pytest.mark.parametrize(("shared", "cure"), [(False, False), (True, False), (False, True)])
+@pytest.mark.parametrize("name", ["coxian", "mixed loop"])
+@pytest.mark.parametrize(
+    "formulas", [{"formula": "x + g", "cause_formula": "x"}, {"hazard_formula": "x + g"}], ids=str
+)
+def test_effects(name, shared, cure, formulas):
+    check_effects(name, cure, shared_effects=shared, **formulas)
+
+
+@pytest.mark.parametrize("name", INDEPENDENT)
+def test_both_effects_on_independent_risks(name):
+    check_effects(name, False, formula="x", hazard_formula="x + g")

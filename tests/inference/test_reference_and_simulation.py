@@ -6,7 +6,8 @@ from scipy import stats
 from scipy.optimize import isotonic_regression
 
 import phfit
-from phfit.data.observations import Layout, observe
+from phfit.data.options import DataOptions
+from phfit.data.tables import observe
 from phfit.inference import goodness
 from phfit.inference.reference import _self_consistent_steps, reference_steps
 from phfit.inference.simulation import Simulator
@@ -18,7 +19,7 @@ def test_self_consistency_gives_aalen_johansen_on_exact_data():
     frame = censored_sample(TWO_PHASES, 300).round(1).query("time > 0")
     data = observe(
         frame.assign(entry=np.where(frame["time"] > 1, frame.index % 3 / 2, 0)),
-        Layout(entry_col="entry"),
+        DataOptions(entry_col="entry"),
     )
     exact = reference_steps(data)
     assert_allclose(_self_consistent_steps(data).at(exact.times), exact.incidence, atol=1e-5)
@@ -31,7 +32,7 @@ def test_self_consistency_gives_isotonic_regression_on_current_status_data():
     steps = reference_steps(
         observe(
             pd.DataFrame({"time": seen, "cause": failed, "lower": 0}),
-            Layout(lower_bound_col="lower"),
+            DataOptions(lower_bound_col="lower"),
         )
     )
     assert_allclose(steps.at(seen)[:, 0], isotonic_regression(failed).x, atol=1e-3)
@@ -40,7 +41,7 @@ def test_self_consistency_gives_isotonic_regression_on_current_status_data():
 @pytest.mark.parametrize("n", [1500, 30_000])
 def test_self_consistency_with_every_kind_of_row(n):
     steps, times = (
-        reference_steps(observe(mixed_sample(TWO_PHASES, n), Layout(**MIXED_OPTIONS))),
+        reference_steps(observe(mixed_sample(TWO_PHASES, n), DataOptions(**MIXED_OPTIONS))),
         np.array([0.5, 1, 2]),
     )
     assert_allclose(steps.at(times), TWO_PHASES.cumulative_incidence(times), atol=2.5 / n**0.5)
@@ -52,7 +53,7 @@ def test_simulated_data_keep_the_entry_censoring_and_rounding():
         entry=generator.integers(0, 3, len(frame)) / 4, time=np.ceil(frame["time"] * 4) / 4
     ).query("time > entry")
     frame = censored(frame, frame["entry"] + generator.integers(1, 12, len(frame)) / 4)
-    real = observe(frame, Layout(entry_col="entry", resolution=0.25))
+    real = observe(frame, DataOptions(entry_col="entry", resolution=0.25))
     fake = Simulator(real, Regression(TWO_PHASES, *np.zeros((2, 0, 2))))(generator)
     assert (
         (fake.entry == real.entry).all()
@@ -64,7 +65,9 @@ def test_simulated_data_keep_the_entry_censoring_and_rounding():
 
 
 def test_distances_from_one_step():
-    steps = reference_steps(observe(pd.DataFrame({"time": [0.8, 1.0], "cause": [1, 0]}), Layout()))
+    steps = reference_steps(
+        observe(pd.DataFrame({"time": [0.8, 1.0], "cause": [1, 0]}), DataOptions())
+    )
     largest, mean = goodness.distances(lambda times: times[:, None], steps)
     assert (largest[0], mean[0]) == pytest.approx((0.8, 0.8**2 / 2 + 0.2 * 0.4))
 
@@ -77,7 +80,7 @@ def test_smoothed_hazards_with_delayed_entry():
     )
     times = np.linspace(0.1, 3, 30)
     assert_allclose(
-        goodness.smoothed_hazards(observe(frame, Layout(entry_col="entry")), times),
+        goodness.smoothed_hazards(observe(frame, DataOptions(entry_col="entry")), times),
         TWO_PHASES.hazard(times),
         rtol=0.12,
     )
@@ -90,7 +93,9 @@ def test_censoring_weights_recover_the_uncensored_brier_score():
         .pipe(lambda f: f.assign(time=np.ceil(f["time"]))),
         np.array([1.0, 3]),
     )
-    data = observe(censored(whole, np.random.default_rng(1).integers(1, 6, len(whole))), Layout())
+    data = observe(
+        censored(whole, np.random.default_rng(1).integers(1, 6, len(whole))), DataOptions()
+    )
     happened = (whole["time"].to_numpy()[:, None, None] <= times[:, None]) & (
         whole["cause"].to_numpy()[:, None, None] == [1, 2]
     )

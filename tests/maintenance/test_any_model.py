@@ -114,7 +114,9 @@ def test_a_first_life_of_another_law():
 
 
 def test_renewals_with_a_fixed_duration():
-    model = phfit.SemiMarkov({0: 1}, {(0, "timer"): (0.5, 0.75), (0, "wear"): (0.5, stats.gamma(2))})
+    model = phfit.SemiMarkov(
+        {0: 1}, {(0, "timer"): (0.5, 0.75), (0, "wear"): (0.5, stats.gamma(2))}
+    )
     times, exact = np.array([0.749, 0.75, 1.5, 3.5]), np.zeros(4)
     for n in range(1, 40):
         for worn in range(n + 1):

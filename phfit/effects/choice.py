@@ -1,0 +1,37 @@
+"""Which kind of effect some formulas ask of a family."""
+
+from phfit._errors import DataError, ModelError
+from phfit.data.covariates import Covariates
+from phfit.effects.base import EffectsFamily
+from phfit.effects.hazards import HazardEffectsFamily
+from phfit.effects.time_odds import TimeOddsFamily
+from phfit.families.base import Family
+from phfit.families.hazards import HazardFamily
+
+EFFECTS: dict[str, type[EffectsFamily]] = {
+    family.kind: family for family in (TimeOddsFamily, HazardEffectsFamily)
+}
+
+
+def with_effects(baseline: Family, covariates: Covariates, typical_time: float) -> EffectsFamily:
+    """The family with covariates, or an error if they cannot act on it."""
+    time, cause, hazard = (bool(encoding.names) for encoding in covariates.encodings)
+    if baseline.is_discrete:
+        raise ModelError(
+            "Covariates stretch time or multiply hazards, which whole numbers do not allow. Use "
+            'sojourn="weibull" with resolution=1.'
+        )
+    if cause and len(baseline.causes) == 1 and not baseline.has_cure:
+        raise DataError(
+            "cause_formula shifts the odds between causes, and there is only one. With cure=True "
+            "it shifts the odds of cure."
+        )
+    if isinstance(baseline, HazardFamily) and not cause:
+        return HazardEffectsFamily(baseline, covariates, typical_time)
+    if hazard and (time or cause):
+        raise ModelError(
+            "hazard_formula cannot be in one fit with formula or cause_formula, which change the "
+            "hazards too. Choose one kind of effect; phfit.compare fits both, and says which "
+            "predicts better."
+        )
+    return (HazardEffectsFamily if hazard else TimeOddsFamily)(baseline, covariates, typical_time)

@@ -1,1 +1,0 @@
-"""The fitters. The public names are those of ``phfit``."""

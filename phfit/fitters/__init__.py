@@ -1,0 +1,1 @@
+"""The fitters, and their registry. The public names are those of ``phfit``."""

@@ -1,0 +1,215 @@
+"""Maximum likelihood for semi-Markov models."""
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Self
+
+import numpy as np
+
+from phfit._errors import DataError, ModelError
+from phfit._limits import MAX_DISCRETE_FIT, MAX_FITTED_STATES, whole_number
+from phfit._text import counted, listed
+from phfit._types import Label, Seed
+from phfit.data.options import data_options
+from phfit.data.terms import Terms
+from phfit.families.base import Family
+from phfit.families.sojourns import law_names
+from phfit.families.structure import Structure, chain, edge_list, kinds_by_edge, structure_of
+from phfit.fitters.parametric import ParametricFitter
+from phfit.fitters.paths import PathSettings, fit_sojourns
+from phfit.optimize.likelihood import best_of
+from phfit.optimize.search import Candidates, Control, Optimum
+from phfit.optimize.semi_markov_search import SemiMarkovSearch
+
+_PATH_KEYWORDS = {
+    "duration_col",
+    "event_col",
+    "id_col",
+    "censored",
+    "weights_col",
+    "resolution",
+    "rounding",
+    "time_unit",
+}
+
+
+class SemiMarkovFitter(ParametricFitter):
+    """Fit a semi-Markov model with hidden states to times and causes, or to observed paths.
+
+    Parameters
+    ----------
+    n_states : int
+        The states S1, S2, ... of the default graph: a chain, from each of whose states every cause
+        can be reached. One state is one law for each cause: the mixture model.
+    transitions : list of (source, target), optional
+        Any other graph, loops included; it replaces ``n_states``. The targets that nothing leaves
+        must be the data's causes.
+    sojourn : str or dict
+        "weibull", "lognormal", "gamma", "exponential", or "discrete_weibull" for whole-number
+        times. A dict gives one by edge or by source state, and "weibull" to the rest.
+    sojourn_by : {"transition", "state"}
+        Whether a sojourn depends on the next state too, or on the current one alone.
+    cure : bool
+        Let a share of the units never fail. It is then in ``cure_fraction_`` and the summary, and
+        ``model_`` is a `CureModel`.
+    initial : state, list or dict, optional
+        Where the process starts: in one state, in some states with estimated probabilities, or by
+        a known law. By default in the states that no edge enters, or in any if there are none.
+    fixed : dict, optional
+        Parameters to hold, named as in ``summary``: ``{"shape[S1->S2]": 1.0}``.
+    max_shape : float, optional
+        The bound on a Weibull shape, on the root of a gamma shape, and on 1 / a lognormal's sigma.
+        By default 10, or 500 without hidden states.
+    n_starts, max_iter, tol, random_state, n_jobs, progress
+        As for `CoxianFitter`. The next smaller models and the fitted Coxian are always among the
+        starts.
+
+    Attributes
+    ----------
+    model_ : SemiMarkov or DiscreteSemiMarkov
+        The other attributes are those of `CoxianFitter`.
+
+    Examples
+    --------
+    >>> import phfit
+    >>> fit = phfit.SemiMarkovFitter(n_states=1).fit(phfit.datasets.load_vhf())
+    >>> fit.summary["estimate"].filter(like="shape").round(2).tolist()
+    [1.13, 1.27]
+    """
+
+    _file_name = "SemiMarkovFitter"
+    _order_setting = "n_states"
+
+    def __init__(
+        self,
+        n_states: int = 2,
+        transitions: Sequence[tuple[Label, Label]] | None = None,
+        sojourn: str | Mapping[Label, str] = "weibull",
+        sojourn_by: str = "transition",
+        *,
+        cure: bool = False,
+        initial: object = None,
+        fixed: Mapping[str, float] | None = None,
+        max_shape: float | None = None,
+        n_starts: int | None = None,
+        max_iter: int = 2000,
+        tol: float = 1e-6,
+        random_state: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        self.n_states = n_states
+        self.transitions = transitions
+        self.sojourn = sojourn
+        self.sojourn_by = sojourn_by
+        self.cure = cure
+        self.initial = initial
+        self.fixed = fixed
+        self.max_shape = max_shape
+        super().__init__(n_starts, max_iter, tol, random_state, n_jobs, progress)
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        whole_number(self.n_states, "n_states", most=MAX_FITTED_STATES)
+        if self.transitions is not None:
+            edge_list(self.transitions)
+        kinds = self.sojourn.values() if isinstance(self.sojourn, Mapping) else [self.sojourn]
+        for kind in kinds:
+            kinds_by_edge(kind, [(0, 1)])
+        if self.sojourn_by not in ("transition", "state"):
+            raise ModelError(
+                f"sojourn_by must be 'transition' or 'state'; got {self.sojourn_by!r}."
+            )
+        if self.fixed is not None and not isinstance(self.fixed, Mapping):
+            raise ModelError('fixed must be a dict such as {"shape[S1->S2]": 1.0}.')
+        bound = self.max_shape
+        if bound is not None and not (isinstance(bound, Real) and 1 < float(bound) < math.inf):
+            raise ModelError(f"max_shape must be a finite number above 1; got {bound!r}.")
+
+    def _structure(self, causes: tuple[Label, ...]) -> Structure:
+        graph = self.transitions
+        edges = chain(self.n_states, causes) if graph is None else edge_list(graph)
+        return structure_of(edges, causes, self.sojourn, self.sojourn_by == "state", self.initial)
+
+    def _varying_setting(self) -> str | None:
+        return self._order_setting if self.transitions is None else None
+
+    def _title(self, family: Family) -> str:
+        structure = self._structure(family.causes)
+        laws = law_names(structure.sojourns) + (" by state" if structure.by_state else "")
+        return f"Semi-Markov {laws}, {counted(len(structure.states), 'state')}"
+
+    def _candidates(
+        self, structure: Structure, fixed: Mapping[str, float], terms: Terms, control: Control
+    ) -> Candidates:
+        if structure.is_discrete:
+            times = np.append(terms.time, terms.lower)
+            remedy = 'Otherwise use sojourn="weibull", with resolution= if times are rounded.'
+            if (broken := times % 1 != 0).any():
+                raise DataError(
+                    "discrete_weibull needs whole-number times; found "
+                    f"{listed(times[broken], 3)}. {remedy}"
+                )
+            if times.max() > MAX_DISCRETE_FIT:
+                raise DataError(
+                    f"discrete_weibull has a limit of {MAX_DISCRETE_FIT:,} on times. {remedy}"
+                )
+        return SemiMarkovSearch(terms, control, self.max_shape).candidates(
+            structure, tuple(fixed.items())
+        )
+
+    def _search(self, terms: Terms, causes: tuple[Label, ...], control: Control) -> Candidates:
+        return self._candidates(self._structure(causes), self.fixed or {}, terms, control)
+
+    def fit_paths(
+        self,
+        df: object,
+        duration_col: Label = "time",
+        event_col: Label = "cause",
+        *,
+        from_col: Label = "from_state",
+        **keywords: object,
+    ) -> Self:
+        """Fit observed paths, in which no state is hidden and none need absorb.
+
+        The graph is that of the moves seen, and ``n_states`` is not used. If ``transitions`` is
+        set, the moves must be those. The likelihood is conditional on each path's first state.
+
+        Parameters
+        ----------
+        df : DataFrame
+            A row for each sojourn.
+        duration_col, event_col, from_col : str
+            The sojourn's length, the next state or the censoring label, and the state.
+        id_col : str, optional
+            Tells the paths apart; by default "id", if there is one. The model's initial law is
+            that of each path's first row. Without ids, a new path begins wherever a row does not
+            continue the one before.
+        censored, weights_col, resolution, rounding, time_unit
+            As for `fit`. The default labels are read as censored unless they are states.
+
+        Returns
+        -------
+        self
+            With ``model_``, ``summary``, the likelihood figures and the predictions.
+        """
+        control = self._control()
+        if self.cure:
+            raise ModelError("Observed paths take no cure. Make being cured one of their states.")
+
+        def fit_state(structure: Structure, fixed: dict[str, float], terms: Terms) -> Optimum:
+            return best_of(self._candidates(structure, fixed, terms, control), terms, control)
+
+        options = data_options(duration_col, event_col, **keywords)
+        if strange := options.given().keys() - _PATH_KEYWORDS:
+            raise TypeError(f"fit_paths takes no {listed(sorted(strange))}.")
+        settings = PathSettings(
+            self.transitions,
+            self.sojourn,
+            self.sojourn_by == "state",
+            self.fixed or {},
+            self.max_iter,
+        )
+        self._take(fit_sojourns(df, options, from_col, settings, fit_state))
+        return self

@@ -1,0 +1,158 @@
+"""The covariance from which the delta method gives bands.
+
+Curves are identified even where parameters are not, and a parameter estimated on the boundary need
+not truly lie there. So no direction is held fixed: the covariance is taken just inside the
+boundary, from the scores' outer product, which cannot be indefinite.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from phfit._types import Array
+from phfit.data.causes import UNKNOWN
+from phfit.data.observations import Observations
+from phfit.data.terms import Terms, event_bounds, likelihood_terms
+from phfit.families.base import Family
+from phfit.inference.bands import jacobian
+from phfit.inference.information import sandwich
+from phfit.models.regression import Request
+
+_STEP = 1e-4
+_SCORES_IN_MEMORY = 20_000_000
+_EARLY_TIMES = np.array([1 / 64, 1 / 16, 1 / 4, 1 / 2, 1])  # of the time to a first event
+
+
+class Stencil(NamedTuple):
+    """Pairs of parameter vectors. The error of f is the norm of (f(plus) - f(minus)) @ weights."""
+
+    plus: Array
+    minus: Array
+    weights: Array
+
+    def errors(self, function: Callable[[Array], Array]) -> Array:
+        """The standard errors of a function of the parameters."""
+        if not len(self.plus):
+            return np.zeros(function(np.empty(0)).shape)
+        with np.errstate(invalid="ignore", over="ignore"):
+            changes = [
+                function(a) - function(b) for a, b in zip(self.plus, self.minus, strict=True)
+            ]
+            errors = np.linalg.norm(np.stack(changes, axis=-1) @ self.weights, axis=-1)
+        return np.where(np.isnan(errors), np.inf, errors)
+
+
+class Covariance(NamedTuple):
+    """Natural parameters just inside the boundary, and a factor F of their covariance F F'.
+
+    A fit from format 1 also has the ``stencil``, in natural parameters, of the release that made
+    it. Other differences would move its bands in their fifth digit.
+    """
+
+    values: Array
+    factor: Array
+    stencil: Stencil | None = None
+
+    def stencil_in(self, family: Family) -> Stencil:
+        """Central differences in a family's theta that give the delta method's errors."""
+        if self.stencil is not None:
+            plus, minus = (
+                np.array([family.coordinates(v) for v in side]) for side in self.stencil[:2]
+            )
+            return Stencil(plus, minus, self.stencil.weights)
+        theta, factor = self.in_coordinates(family)
+        steps = _STEP * np.eye(len(theta))
+        return Stencil(theta + steps, theta - steps, factor / (2 * _STEP))
+
+    def in_coordinates(self, family: Family) -> tuple[Array, Array]:
+        """The same point and factor in a family's theta."""
+        theta = family.coordinates(self.values)
+        slopes = jacobian(family.parameter_values, theta, 1e-6)
+        sizes = np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-300)
+        left, singular, right = np.linalg.svd(slopes / sizes, full_matrices=False)
+        rank = min(family.n_parameters, int(np.sum(singular > 1e-9)))
+        return theta, right[:rank].T / singular[:rank] @ (left[:, :rank].T @ (self.factor / sizes))
+
+
+def _term_scores(family: Family, theta: Array, refinement: float, terms: Terms) -> Array:
+    with np.errstate(all="ignore"):
+        scores = jacobian(family.log_likelihood(terms, refinement).term_logs, theta)
+    return np.nan_to_num(scores, posinf=0, neginf=0) * np.sign(terms.signed_weight)[:, None]
+
+
+def _summed(index: Array, scores: Array, count: int) -> Array:
+    sums = np.zeros((count, scores.shape[1]))
+    np.add.at(sums, index, scores)
+    return sums
+
+
+def row_scores(
+    family: Family, theta: Array, refinement: float, data: Observations
+) -> Iterator[tuple[Observations, Array]]:
+    """Each row's gradient of its own log-likelihood, in blocks that keep clusters whole."""
+    n_blocks = 1 + len(data) * len(theta) // _SCORES_IN_MEMORY
+    block = data.independent_groups()[0] % n_blocks
+    for rows in (data.take(block == k) for k in np.unique(block)):
+        terms = likelihood_terms(rows)
+        scores = _term_scores(family.with_rows(rows), theta, refinement, terms)
+        yield rows, _summed(np.asarray(terms.row), scores, len(rows))
+
+
+def score_products(
+    family: Family, theta: Array, refinement: float, data: Observations
+) -> tuple[Array, Array]:
+    """The weighted sum of the rows' scores' outer products, and the sum of the clusters'."""
+    if data.covariates is None and data.entry is None and not data.robust:
+        nodes = family.nodes(likelihood_terms(data), refinement)
+        scores = _term_scores(family, theta, 2 * refinement, nodes) * np.sqrt(nodes.weight)[:, None]
+        return (scores.T @ scores,) * 2
+    of_rows, of_clusters = np.zeros((2, len(theta), len(theta)))
+    n_clusters = 0
+    for rows, scores in row_scores(family, theta, 2 * refinement, data):
+        weighted, group = scores * rows.weight[:, None], rows.independent_groups()[0]
+        of_rows += scores.T @ weighted
+        if data.robust:
+            totals = _summed(group, weighted, group.max() + 1)
+            of_clusters, n_clusters = of_clusters + totals.T @ totals, n_clusters + len(totals)
+    return of_rows, of_clusters * n_clusters / max(n_clusters - 1, 1) if data.robust else of_rows
+
+
+def _before_first_events(
+    family: Family, theta: Array, refinement: float, data: Observations, observed: Request
+) -> Array:
+    """Scores for the fact that no unit failed before each cause's first event.
+
+    No row lies there, so the rows' own scores would let that stretch hold a share of about
+    1 / sqrt(n) of the units, where 1 / n is right.
+    """
+    lower, since = event_bounds(data)[0], float(observed.since)
+    causes = np.arange(len(data.causes))
+    firsts = [lower[(data.cause == j) | (data.cause == UNKNOWN)].min() for j in causes]
+    present = data.weight.sum() if data.entry is None else data.weight[data.entry == since].sum()
+    edges = since + np.outer(np.subtract(firsts, since), _EARLY_TIMES)
+
+    def shares(x: Array) -> Array:
+        curves = family.regression(x, 2 * refinement).curves(observed._replace(times=edges.ravel()))
+        return curves[0].reshape(*edges.shape, -1)[causes, :, causes].ravel()
+
+    variance = np.maximum(shares(theta), 1 / present) / present
+    return np.nan_to_num(jacobian(shares, theta) / np.sqrt(variance)[:, None], posinf=0, neginf=0)
+
+
+def curve_covariance(
+    family: Family, theta: Array, refinement: float, data: Observations, observed: Request
+) -> Covariance:
+    """The covariance of a fit to some data, whose population's incidence is ``observed``."""
+    theta = family.off_boundary(theta, min(1e-4, 0.01 / data.weight.sum() ** 0.5))
+    of_rows, of_clusters = score_products(family, theta, refinement, data)
+    early = _before_first_events(family, theta, refinement, data, observed)
+    further = np.vstack([early, family.prior_factor(theta)])
+    values, vectors = np.linalg.eigh(of_rows + further.T @ further)
+    # A small ridge stands in for the directions that change nothing.
+    factor = vectors / np.sqrt(np.maximum(values, 0) + 1e-12 * values.max(initial=1.0))
+    if data.robust:
+        design_effect = np.trace(of_clusters) / np.trace(of_rows)
+        factor = sandwich(factor, of_clusters + design_effect * further.T @ further)
+    slopes = jacobian(family.parameter_values, theta, 1e-6)
+    return Covariance(family.parameter_values(theta), slopes @ factor)

@@ -1,0 +1,65 @@
+"""Fitting a family that extends a plain one, with cure or with covariates, by turns.
+
+The plain search finds baselines; all parameters then climb together; and the plain search runs
+again on terms from which the extension has been taken out.
+"""
+
+from collections.abc import Callable
+
+from phfit._types import Array
+from phfit.data.terms import Terms
+from phfit.families.base import Family
+from phfit.numerics.quasi_newton import Ascent
+from phfit.optimize.search import (
+    SAME_OPTIMUM,
+    Candidates,
+    Control,
+    count_near,
+    distinct,
+    likelihood_scale,
+    multistart,
+    ranked,
+)
+
+_ROUNDS, _BASELINES = 2, 4
+
+
+class Alternation:
+    """The joint climbs so far, best first in ``ascents``."""
+
+    def __init__(self, family: Family, baseline: Family, nodes: Terms, control: Control) -> None:
+        self._family, self._baseline, self._nodes, self._control = family, baseline, nodes, control
+        self.ascents: list[Ascent] = []
+        self._rounds: list[tuple[int, list[tuple[Ascent, int]]]] = []
+
+    def climb_from(self, found: Candidates, extend: Callable[[Array], Array]) -> None:
+        """Climb from the best few baselines of a plain search, each extended to a whole theta."""
+        most = max(_BASELINES, (self._control.n_starts or 0) // 5)
+        scale, climbs = likelihood_scale(found.nodes), []
+        for ascent in distinct(found.ascents, most):
+            own = self._baseline.embed(found.family, ascent.theta)
+            start = self._family.off_boundary(extend(ascent.theta if own is None else own), 1e-2)
+            (joint,) = multistart(self._family, self._nodes, [start], self._control)
+            climbs.append((joint, count_near(found.ascents, ascent, scale)))
+        if found.counts is not None:  # those were joint climbs too, which stand for more starts
+            climbs[0] = (climbs[0][0], found.counts[1])
+        self._rounds.append((found.counts[0] if found.counts else len(found.ascents), climbs))
+        self.ascents = ranked(self.ascents + [joint for joint, _ in climbs])
+
+    def repeat(self, again: Callable[[Array], None]) -> None:
+        """Call ``again`` with the best theta, for as long as that gains."""
+        for _ in range(_ROUNDS):
+            best = self.ascents[0]
+            again(best.theta)
+            if self.ascents[0].value < best.value + SAME_OPTIMUM:
+                break
+
+    def counts(self) -> tuple[int, int]:
+        """The starts of a plain search, and how many of them led to the best optimum."""
+        least = self.ascents[0].value - SAME_OPTIMUM * likelihood_scale(self._nodes)
+        tallies = [
+            (min(total, sum(count for joint, count in climbs if joint.value >= least)), total)
+            for total, climbs in self._rounds
+        ]
+        at_best, total = max(tallies)
+        return total, at_best

@@ -1,0 +1,125 @@
+"""The two EM steps for a Coxian, and either with a cured share."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from phfit._types import Array
+from phfit.data.terms import Terms, joined
+from phfit.families.coxian import CoxianFamily
+from phfit.families.cure import cure_angle, cure_fraction_at
+from phfit.numerics.coxian import CoxianLikelihood, pack, unpack
+from phfit.numerics.kinds import CENSORED, ENTRY, INTERVAL
+from phfit.numerics.ordering import descending
+
+EmStep = Callable[[CoxianFamily, Terms | None, CoxianLikelihood, Array], tuple[float, Array]]
+"""From theta, its log-likelihood and the next theta. Without terms, the M-step may be cut short."""
+
+_MOST_INNER_STEPS = 20
+
+
+def hidden_path_step(
+    family: CoxianFamily, terms: Terms | None, objective: CoxianLikelihood, theta: Array
+) -> tuple[float, Array]:
+    """EM on the hidden path (Asmussen, Nerman and Olsson)."""
+    rates, probabilities = unpack(theta, family.order)
+    value, exits, time, unseen = objective.expectations(theta)
+    # A censored unit's path is followed only up to its censoring (Olsson).
+    reach = probabilities.sum(axis=1)[::-1].cumsum()[::-1]
+    moves = exits.sum(axis=1)[::-1].cumsum()[::-1][1:] - reach[1:] * unseen[:-1]
+    moves = np.maximum(np.append(moves, 0), 0)
+    exits = np.maximum(exits - probabilities * unseen[:, None], 0) + 1e-200
+    leaving, time = moves + exits.sum(axis=1), time - reach * unseen / rates
+    # A phase that no one reaches keeps its rate.
+    rates = np.where((leaving > 1e-12) & (time > 0), leaving / time, rates)
+    reach = np.append(1, np.cumprod(moves / leaving)[:-1])
+    rates = np.clip(rates, np.exp(family.low), np.exp(family.high))
+    return value, pack(*descending(rates, exits * (reach / leaving)[:, None]))
+
+
+def _ordered_rates(family: CoxianFamily, rates: Array, visits: Array, time: Array) -> Array:
+    """The descending rates that maximise the sum of visits * log(rate) - time * rate."""
+    time = np.where((visits > 1e-12) & (time > 0), time, np.nan)
+    visits = np.maximum(visits, 1e-12)
+    means = np.where(np.isnan(time), 1 / rates, time / visits)
+    return np.clip(
+        1 / isotonic_regression(means, weights=visits).x, np.exp(family.low), np.exp(family.high)
+    )
+
+
+def _by_starting_state(
+    m: int, terms: Terms, objective: CoxianLikelihood, theta: Array
+) -> CoxianLikelihood:
+    """The expected log-likelihood of the rates, were each unit's starting state known.
+
+    It is itself a Coxian likelihood, in which the starting state plays the cause and each term
+    appears once for each state, weighted by its posterior probability.
+    """
+    rates, table = unpack(theta, m)
+    table = np.column_stack([table, table.sum(axis=1)])
+    # The units lost before a delayed entry failed between 0 and that entry.
+    groups = sorted(terms.groups, key=lambda group: group[0] >= ENTRY)
+    copies = [(kind, j, span, i) for kind, j, span in groups for i in range(m)]
+    parts = [
+        (
+            terms.time[span],
+            terms.lower[span],
+            terms.weight[span],
+            INTERVAL if kind == ENTRY else kind,
+            i,
+        )
+        for kind, _, span, i in copies
+    ]
+    split = joined(parts, m)
+    likelihood = CoxianLikelihood(m, m, split.arrays)
+    likelihood.value(pack(rates, np.eye(m)))
+    prior = np.concatenate(
+        [np.log(m * table[i, j]) - objective.logs[span] for _, j, span, i in copies]
+    )
+    weight = split.weight * np.exp(likelihood.logs + prior)
+    kept = weight > 1e-100
+    return CoxianLikelihood(m, m, tuple(a[kept] for a in replace(split, weight=weight).arrays))
+
+
+def starting_state_step(
+    family: CoxianFamily, terms: Terms | None, objective: CoxianLikelihood, theta: Array
+) -> tuple[float, Array]:
+    """EM on the latent starting state of Cumani's form (Lindqvist)."""
+    m = family.order
+    value, starts, time, _ = objective.expectations(theta)
+    if not np.isfinite(value + time.sum()):
+        return -np.inf, theta
+    visits = starts.sum(axis=1)[::-1].cumsum()[::-1]
+    rates = _ordered_rates(family, np.exp(theta[:m]), visits, time)
+    if terms is not None:
+        expected, first, last = _by_starting_state(m, terms, objective, theta), None, -np.inf
+        for _ in range(_MOST_INNER_STEPS):
+            reached, _, time, _ = expected.expectations(pack(rates, np.eye(m)))
+            if first is not None and not reached - last > 0.05 * (reached - first):
+                break
+            first, last = reached if first is None else first, reached
+            rates = _ordered_rates(family, rates, visits, time)
+    return value, pack(rates, starts / starts.sum())
+
+
+def step_with_cure(
+    step: EmStep, family: CoxianFamily, terms: Terms, theta: Array
+) -> tuple[float, Array]:
+    """EM in which being cured is latent too.
+
+    Given the data, a unit that is censored or enters at t is susceptible with the chance
+    (1 - c) S0(t) / S(t), for S = c + (1 - c) S0. The Coxian's own step then runs on terms weighted
+    so, and c becomes the expected share of the cured among all the units that started.
+    """
+    cured, logs = cure_fraction_at(theta), family.log_likelihood(terms).term_logs(theta[1:])
+    failing = np.log1p(-cured) + logs
+    whole = np.where(terms.is_event, failing, np.logaddexp(failing, np.log(cured)))
+    susceptible = np.exp(failing - whole)
+    entries, censored = terms.kind == ENTRY, terms.kind == CENSORED
+    started = terms.weight[~entries].sum() + terms.weight[entries] @ np.expm1(-whole[entries])
+    share = terms.weight[censored] @ (1 - susceptible[censored]) / started
+    weighted = replace(terms, weight=np.maximum(terms.weight * susceptible, 1e-100))
+    own = step(family, weighted, family.objective(weighted), theta[1:])[1]
+    return float(terms.signed_weight @ whole) + terms.constant, np.append(cure_angle(share), own)

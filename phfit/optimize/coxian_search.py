@@ -1,0 +1,139 @@
+"""The search for a Coxian: growing it phase by phase, or running plain EM."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from phfit._parallel import progress_bar, run_all
+from phfit._types import Array, Label
+from phfit.data.terms import Terms
+from phfit.families.base import Family
+from phfit.families.coxian import CoxianFamily
+from phfit.families.cure import CureFamily, cure_angle
+from phfit.numerics.coxian import CoxianLikelihood
+from phfit.numerics.quasi_newton import Ascent, Objective
+from phfit.optimize import em
+from phfit.optimize.coxian_em import EmStep, hidden_path_step, step_with_cure
+from phfit.optimize.coxian_starts import Coxian, Starts
+from phfit.optimize.cure_search import initial_cure_fraction
+from phfit.optimize.search import SAME_OPTIMUM, Candidates, Control, Optimum, distinct, multistart
+
+_PARENTS = 3
+_TRIAL_ITERATIONS = 50
+
+
+def _orders(final: int) -> list[int]:
+    """The orders on the way: one by one at first, then in strides."""
+    orders = [1]
+    while orders[-1] < final:
+        orders.append(min(final, orders[-1] + 1 if orders[-1] < 6 else orders[-1] * 4 // 3))
+    return orders
+
+
+def _default_starts(order: int, n_causes: int) -> int:
+    """One phase has one optimum. Several causes bring more; at high orders a start costs much."""
+    if order == 1:
+        return 1
+    if order == 2 or order > 12:
+        return 8
+    if n_causes == 1:
+        return 16
+    return 24 if order == 3 else 40
+
+
+def _warm_up(
+    step: EmStep, family: CoxianFamily, objective: Objective, start: Array, budget: int
+) -> Ascent:
+    assert isinstance(objective, CoxianLikelihood)
+    with np.errstate(all="ignore"):
+        return em.extrapolate(partial(step, family, None, objective), start, budget)
+
+
+def grow_coxians(
+    terms: Terms,
+    causes: tuple[Label, ...],
+    n_phases: int,
+    control: Control,
+    step: EmStep = hidden_path_step,
+) -> Iterator[Candidates]:
+    """The climbs at each order on the way to ``n_phases``."""
+    largest = CoxianFamily.for_terms(causes, n_phases, terms)
+    nodes = largest.nodes(terms, 1)
+    parents: list[Coxian] = []
+    starts, orders, last = Starts(nodes), _orders(n_phases), None
+    with progress_bar(len(orders), "orders", control.progress) as bar:
+        for order in orders:
+            family = largest.of_order(order)
+            total = control.n_starts or _default_starts(order, len(causes))
+            points = starts.mixed(parents, order, total, control.generator(order))
+            warm_up = partial(_warm_up, step, family)
+            ascents = multistart(family, nodes, points, control._replace(progress=False), warm_up)
+            best = [family.canonical(ascent.theta) for ascent in distinct(ascents, _PARENTS)]
+            # Some optima need two new phases at once, so the last order's best stays a parent.
+            parents = best + parents[:1]
+            yield Candidates(family, nodes, ascents, [] if last is None else [family.embed(*last)])
+            last = family, ascents[0].theta
+            bar.update()
+
+
+def search_coxian(
+    terms: Terms,
+    causes: tuple[Label, ...],
+    n_phases: int,
+    control: Control,
+    step: EmStep = hidden_path_step,
+) -> Candidates:
+    """The climbs at one order."""
+    return list(grow_coxians(terms, causes, n_phases, control, step))[-1]
+
+
+@np.errstate(all="ignore")
+def _iterate(
+    step: EmStep,
+    family: CoxianFamily,
+    terms: Terms,
+    cure: bool,
+    tol: float,
+    budget: int,
+    ascent: Ascent,
+    on_step: Callable[[], object] | None = None,
+) -> Ascent:
+    if cure:
+        return em.iterate(
+            partial(step_with_cure, step, family, terms), ascent, budget, tol, on_step
+        )
+    own = partial(step, family, terms, family.objective(terms))
+    return em.iterate(own, ascent, budget, tol, on_step)
+
+
+def plain_em(
+    terms: Terms,
+    causes: tuple[Label, ...],
+    n_phases: int,
+    control: Control,
+    step: EmStep,
+    cure: bool,
+    smaller: Optimum | None,
+) -> Optimum:
+    """A few EM iterations from each start on the exact rows, and then the best to its end."""
+    coxian, rows = CoxianFamily.for_terms(causes, n_phases, terms), terms.merged()
+    family: Family = CureFamily(coxian) if cure else coxian
+    fresh = Starts(rows).fresh(n_phases, control.generator(n_phases))
+    points = list(islice(fresh, control.n_starts or _default_starts(n_phases, len(causes))))
+    if cure:
+        points = [np.append(cure_angle(initial_cure_fraction(rows)), point) for point in points]
+    if smaller is not None and (own := family.embed(smaller.family, smaller.theta)) is not None:
+        points.append(own)
+    run = partial(_iterate, step, coxian, rows, cure, control.tol)
+    trial = partial(run, min(_TRIAL_ITERATIONS, control.max_iter))
+    begun = [Ascent(point, -math.inf) for point in points]
+    trials = run_all(trial, begun, control.n_jobs, "starts", control.progress)
+    best = max(trials, key=lambda ascent: ascent.value)
+    with progress_bar(None, "EM", control.progress) as bar:
+        best = best if best.converged else run(control.max_iter, best, bar.update)
+    at_best = max(1, sum(ascent.value >= best.value - SAME_OPTIMUM for ascent in trials))
+    history, theta = np.array(best.history or [best.value]), family.to_boundary(best.theta, 1e-14)
+    return Optimum(family, theta, best.value, best.converged, history, 1.0, len(points), at_best)

@@ -1,0 +1,93 @@
+"""How a file holds nonparametric curves: an Aalen-Johansen fit, or a parametric fit's reference."""
+
+import numpy as np
+
+from phfit._record import Record
+from phfit._types import Array, Label
+from phfit.models.steps import Steps
+from phfit.numerics.aalen_johansen import Estimate
+from phfit.persistence.data import description_fields, read_description
+from phfit.results.steps import StepsResult
+
+KIND = "aalen_johansen"
+_ONE = 1 + 1e-9
+
+
+def _times(record: Record) -> Array:
+    times = record.array("times", (None,), 0)
+    record.require(len(times) > 0 and (np.diff(times) > 0).all(), "times", "rising, and not empty")
+    return times
+
+
+def _optional(record: Record, key: str, shape: tuple[int | None, ...]) -> Array | None:
+    return record.array(key, shape, 0) if record.has(key) else None
+
+
+def fields_of(result: StepsResult) -> dict[str, object]:
+    found = result.estimate
+    estimate = {
+        "times": found.times,
+        "at_risk": found.at_risk,
+        "events": found.events,
+        "survival": found.survival,
+        "incidence": found.incidence,
+        "survival_se": result.survival_errors,
+        "incidence_se": result.errors,
+        "censoring_times": result.censored,
+    }
+    return {"kind": KIND, "data": description_fields(result.description), "estimate": estimate}
+
+
+def read(content: Record) -> StepsResult:
+    description, record = read_description(content.record("data")), content.record("estimate")
+    times = _times(record)
+    by_time, by_cause = (len(times),), (len(times), len(description.causes))
+    estimate = Estimate(
+        times,
+        record.array("at_risk", by_time, 0),
+        record.array("events", by_cause, 0),
+        record.array("survival", by_time, 0, _ONE),
+        record.array("incidence", by_cause, 0, _ONE),
+    )
+    return StepsResult(
+        description,
+        estimate,
+        record.array("incidence_se", by_cause, 0),
+        record.array("survival_se", by_time, 0),
+        _optional(record, "censoring_times", (None,)),
+    )
+
+
+def reference_fields(steps: Steps) -> dict[str, object]:
+    return {
+        "name": steps.name,
+        "times": steps.times,
+        "incidence": steps.incidence,
+        "given_survival_to": steps.since,
+        "holds_between_times": steps.exact,
+        "lower": steps.lower,
+        "upper": steps.upper,
+        "risk_times": steps.risk_times,
+        "at_risk": steps.at_risk,
+        "censoring_times": steps.censored,
+        "warnings": steps.warnings,
+    }
+
+
+def read_reference(record: Record, causes: tuple[Label, ...]) -> Steps:
+    times, marks = _times(record), _optional(record, "risk_times", (None,))
+    shape = (len(times), len(causes))
+    return Steps(
+        record.text("name"),
+        causes,
+        times,
+        record.array("incidence", shape, 0, _ONE),
+        record.number("given_survival_to", 0),
+        record.flag("holds_between_times"),
+        _optional(record, "lower", shape),
+        _optional(record, "upper", shape),
+        None if marks is None else record.array("at_risk", marks.shape, 0),
+        marks,
+        _optional(record, "censoring_times", (None,)),
+        record.texts("warnings"),
+    )

@@ -1,0 +1,1 @@
+"""One fit: its predictions, summaries, bands and figures. Internal."""

@@ -1,0 +1,1 @@
+"""Choosing among fits and combining them, given a way to fit. Internal."""
