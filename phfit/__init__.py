@@ -13,6 +13,7 @@ from phfit._version import __version__
 if TYPE_CHECKING:
     from phfit import datasets
     from phfit.fitters.aalen_johansen import AalenJohansenFitter
+    from phfit.fitters.approximation import Approximation, approximate
     from phfit.fitters.independent import IndependentRisksFitter
     from phfit.fitters.orders import OrderSelection, likelihood_ratio_test, select_order
     from phfit.fitters.phase_type import CanonicalFitter, CoxianFitter
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "fitters.aalen_johansen": ["AalenJohansenFitter"],
+    "fitters.approximation": ["Approximation", "approximate"],
     "fitters.independent": ["IndependentRisksFitter"],
     "fitters.orders": ["OrderSelection", "likelihood_ratio_test", "select_order"],
     "fitters.phase_type": ["CanonicalFitter", "CoxianFitter"],
@@ -62,6 +64,7 @@ _HOMES = {
 
 __all__ = [
     "AalenJohansenFitter",
+    "Approximation",
     "BestInterval",
     "BestReplacement",
     "BootstrapInterval",
@@ -87,6 +90,7 @@ __all__ = [
     "SemiMarkov",
     "SemiMarkovFitter",
     "__version__",
+    "approximate",
     "best_inspection_interval",
     "best_replacement_age",
     "compare",

@@ -6,7 +6,7 @@ FREE, FIXED, UNDETERMINED = "", "fixed", "not determined"
 AT_ZERO, AT_ONE, TIED, AT_BOUND = (
     f"boundary: {x}" for x in ("zero", "one", "tied", "at its bound")
 )
-POSITIVE, PROBABILITY, EFFECT = "positive", "probability", "effect"
+POSITIVE, PROBABILITY, REAL, EFFECT = "positive", "probability", "real", "effect"
 
 
 class Parameter(NamedTuple):

@@ -18,6 +18,7 @@ from phfit.models.checks import as_times, at_most_one
 from phfit.models.steps import Steps, step_values
 from phfit.numerics.aalen_johansen import standard_errors
 from phfit.plotting import curves
+from phfit.plotting.style import Colours
 from phfit.results.requests import band_frame
 from phfit.results.result import Result
 from phfit.results.steps import StepsResult
@@ -211,7 +212,7 @@ class AalenJohansenFitter(Fitter):
         self,
         ax: "Axes | None" = None,
         *,
-        color: str | None = None,
+        color: Colours = None,
         label: str | None = None,
         at_risk: bool = False,
         show_censored: bool = False,

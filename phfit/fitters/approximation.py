@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from phfit._errors import ConvergenceWarning, DataWarning, ModelError
 from phfit._limits import MAX_FITTED_PHASES, whole_number
 from phfit._types import Array, Label, Seed
-from phfit.estimators.coxian import CoxianFitter
+from phfit.fitters.phase_type import CoxianFitter
 from phfit.maintenance.arguments import Fit, as_model
 from phfit.maintenance.lives import cure_fraction, law_table, why_mean_is_infinite
 from phfit.models.base import Model

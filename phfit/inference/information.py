@@ -8,12 +8,21 @@ from scipy.special import ndtr
 
 from phfit._types import Array
 from phfit.families.base import Family
-from phfit.families.parameters import EFFECT, FREE, POSITIVE, PROBABILITY, UNDETERMINED, Parameter
+from phfit.families.parameters import (
+    EFFECT,
+    FREE,
+    POSITIVE,
+    PROBABILITY,
+    REAL,
+    UNDETERMINED,
+    Parameter,
+)
 from phfit.inference.bands import jacobian, normal_quantile
 from phfit.numerics.quasi_newton import Objective, curvature
 
 # A standard error above these says nothing: a factor of e**6 either way, or all of [0, 1].
-_VAGUE = {POSITIVE: 3.0, PROBABILITY: 0.5, EFFECT: 3.0}
+_VAGUE = {POSITIVE: 3.0, PROBABILITY: 0.5, EFFECT: 3.0, REAL: np.inf}
+_COLUMNS = ["estimate", "se", "lower", "upper"]
 
 
 def _interval(parameter: Parameter, error: float, z: float) -> tuple[float, float]:
@@ -64,6 +73,9 @@ def parameter_table(
 
 def table_of(parameters: list[Parameter], errors: Array) -> pd.DataFrame:
     """The summary of parameters with these standard errors."""
+    if not parameters:
+        empty = pd.DataFrame(np.empty((0, 4)), pd.Index([], name="parameter"), _COLUMNS)
+        return empty.assign(status=np.empty(0, dtype=object))
     rows, z = {}, normal_quantile(0.95)
     for parameter, error in zip(parameters, errors, strict=True):
         status, size = parameter.status, parameter.value if parameter.scale == POSITIVE else 1

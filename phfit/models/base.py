@@ -5,7 +5,7 @@ the end give the rest of the package those hooks without making them public.
 """
 
 from collections.abc import Sequence
-from typing import overload
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,9 @@ from phfit.numerics.chains import draw_columns
 from phfit.numerics.kinds import DENSITY, INCIDENCE, TAIL
 from phfit.numerics.markov import safe_log
 from phfit.numerics.quadrature import integral_over_log_time
+
+if TYPE_CHECKING:
+    from scipy.stats.distributions import rv_frozen
 
 
 class Model(Frozen):
@@ -297,6 +300,12 @@ class Model(Frozen):
         if self.cure_fraction:
             labels = np.append(labels.astype(object), np.array([None]))
         return pd.DataFrame({"time": times, "cause": labels[causes]})
+
+    def to_scipy(self) -> "rv_frozen":
+        """The law of the time to failure, from any cause, as a frozen ``scipy.stats`` law."""
+        from phfit.models.scipy_law import frozen_law  # scipy.stats takes long to import
+
+        return frozen_law(self)
 
     def log_likelihood(
         self,

@@ -1,6 +1,7 @@
 """A parametric fit's figures: the curves are computed here, and ``plotting`` draws them.
 
-Each draws on ``ax``, or on a new figure, and returns the Axes.
+Each draws on ``ax``, or on a new figure, and returns the Axes. ``color`` and ``label`` tell
+several fits on one Axes apart.
 """
 
 from collections.abc import Iterable, Sequence
@@ -17,6 +18,7 @@ from phfit.inference import goodness
 from phfit.models.regression import Request
 from phfit.models.steps import Steps
 from phfit.plotting import curves, diagnostics, diagram, effects
+from phfit.plotting.style import Colours
 from phfit.results.result import FitResult, Fitted, fit_result_of, result_of
 from phfit.results.uncertainty import delta_limits
 
@@ -45,7 +47,7 @@ def plot(
     ax: "Axes | None" = None,
     *,
     bands: bool = False,
-    color: str | None = None,
+    color: Colours = None,
     label: str | None = None,
     at_risk: bool = False,
     show_censored: bool = False,
@@ -93,7 +95,9 @@ def _complete_rows(result: FitResult) -> Observations:
     return data
 
 
-def plot_hazard(self: Fitted, ax: "Axes | None" = None) -> "Axes":
+def plot_hazard(
+    self: Fitted, ax: "Axes | None" = None, *, color: Colours = None, label: str | None = None
+) -> "Axes":
     """Draw the fitted hazards over smoothed nonparametric ones; return the Axes."""
     data = _complete_rows(result := fit_result_of(self))
     # The last few units at risk say little about a hazard.
@@ -102,10 +106,14 @@ def plot_hazard(self: Fitted, ax: "Axes | None" = None) -> "Axes":
     if result.model.is_discrete:
         times = np.unique(np.ceil(times))
     fitted, smoothed = _observed(result, "hazard", times), goodness.smoothed_hazards(data, times)
-    return diagnostics.plot_hazards(times, fitted, smoothed, data.causes, ax)
+    return diagnostics.plot_hazards(
+        times, fitted, smoothed, data.causes, ax, curves.PlotOptions(color, label)
+    )
 
 
-def plot_residuals(self: Fitted, ax: "Axes | None" = None) -> "Axes":
+def plot_residuals(
+    self: Fitted, ax: "Axes | None" = None, *, color: Colours = None, label: str | None = None
+) -> "Axes":
     """Draw the Cox-Snell residuals' cumulative hazard, ideally a diagonal; return the Axes."""
     data = _complete_rows(result := fit_result_of(self))
     entry = np.zeros(len(data)) if data.entry is None else data.entry
@@ -116,23 +124,27 @@ def plot_residuals(self: Fitted, ax: "Axes | None" = None) -> "Axes":
         for times in (data.upper, entry)
     )
     residuals = goodness.residual_hazard(data, at_exit, at_entry * (entry > 0))
-    return diagnostics.plot_residuals(*residuals, ax)
+    return diagnostics.plot_residuals(*residuals, ax, curves.PlotOptions(color, label))
 
 
-def plot_probability(self: Fitted, ax: "Axes | None" = None) -> "Axes":
+def plot_probability(
+    self: Fitted, ax: "Axes | None" = None, *, color: Colours = None, label: str | None = None
+) -> "Axes":
     """Draw the nonparametric incidences against the fitted ones; return the Axes."""
     steps = _reference(result := fit_result_of(self)).thinned(100)
     fitted = _observed(result, "cumulative_incidence", steps.times)
-    return diagnostics.plot_probabilities(fitted, steps, ax)
+    return diagnostics.plot_probabilities(fitted, steps, ax, curves.PlotOptions(color, label))
 
 
-def plot_forest(self: Fitted, ax: "Axes | None" = None) -> "Axes":
+def plot_forest(
+    self: Fitted, ax: "Axes | None" = None, *, color: Colours = None, label: str | None = None
+) -> "Axes":
     """Draw the time, odds or hazard ratios with their 95% intervals; return the Axes."""
     if "ratio" not in (table := result_of(self).summary):
         raise ModelError(
             "This fit has no covariates. Fit with formula=, cause_formula= or hazard_formula=."
         )
-    return effects.plot_forest(table[table["ratio"].notna()], ax)
+    return effects.plot_forest(table[table["ratio"].notna()], ax, curves.PlotOptions(color, label))
 
 
 def plot_covariate(

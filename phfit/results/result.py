@@ -17,7 +17,7 @@ from phfit.data.observations import Observations
 from phfit.data.options import DataOptions
 from phfit.data.tables import Dataset
 from phfit.data.terms import likelihood_terms
-from phfit.inference import averaging
+from phfit.inference import averaging, information
 from phfit.inference.covariance import Covariance, Stencil, curve_covariance
 from phfit.inference.reference import reference_steps
 from phfit.models.base import Model
@@ -162,10 +162,12 @@ class FitResult(Result):
     @cached_property
     def _summary(self) -> pd.DataFrame:
         data = self.rows()
+        if not (only := self.components[0]).name:
+            return only.table(data, likelihood_terms(data))
+        if self.covariates is None:  # a combination has no parameters of its own but the effects
+            return information.table_of([], np.empty(0))
         terms = likelihood_terms(data)
         tables = [component.table(data, terms) for component in self.components]
-        if len(tables) == 1:
-            return tables[0]
         parameters = [each.family.parameters(each.theta) for each in self.components]
         return averaging.combined_table(self.weights, parameters, tables)
 

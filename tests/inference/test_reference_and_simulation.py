@@ -11,7 +11,7 @@ from phfit.data.tables import observe
 from phfit.inference import goodness
 from phfit.inference.reference import _self_consistent_steps, reference_steps
 from phfit.inference.simulation import Simulator
-from phfit.models.regression import Regression
+from phfit.models.time_odds import TimeOddsRegression
 from tests.support import MIXED_OPTIONS, TWO_PHASES, censored, censored_sample, mixed_sample
 
 
@@ -54,7 +54,7 @@ def test_simulated_data_keep_the_entry_censoring_and_rounding():
     ).query("time > entry")
     frame = censored(frame, frame["entry"] + generator.integers(1, 12, len(frame)) / 4)
     real = observe(frame, DataOptions(entry_col="entry", resolution=0.25))
-    fake = Simulator(real, Regression(TWO_PHASES, *np.zeros((2, 0, 2))))(generator)
+    fake = Simulator(real, TimeOddsRegression.without_effects(TWO_PHASES))(generator)
     assert (
         (fake.entry == real.entry).all()
         and (fake.time > fake.entry).all()

@@ -265,8 +265,7 @@ def test_a_beat_that_cannot_be_followed_is_announced():
     for curve in (loop(0.999).cumulative_incidence, loop(0.999).subdensity):
         with pytest.warns(phfit.ConvergenceWarning, match="450.5"):
             curve(450.5)
-    with pytest.warns(phfit.ConvergenceWarning, match="renewals"):
-        phfit.RestartProcess(loop(0)).expected_events(500.1)
+    assert phfit.RestartProcess(loop(0)).expected_events(500.1).item() == pytest.approx(500)
 
 
 @pytest.mark.parametrize(
