@@ -212,7 +212,7 @@ class AalenJohansenFitter(Fitter):
         self,
         ax: "Axes | None" = None,
         *,
-        color: Colours = None,
+        color: Colours | None = None,
         label: str | None = None,
         at_risk: bool = False,
         show_censored: bool = False,

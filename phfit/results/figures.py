@@ -47,7 +47,7 @@ def plot(
     ax: "Axes | None" = None,
     *,
     bands: bool = False,
-    color: Colours = None,
+    color: Colours | None = None,
     label: str | None = None,
     at_risk: bool = False,
     show_censored: bool = False,
@@ -96,7 +96,11 @@ def _complete_rows(result: FitResult) -> Observations:
 
 
 def plot_hazard(
-    self: Fitted, ax: "Axes | None" = None, *, color: Colours = None, label: str | None = None
+    self: Fitted,
+    ax: "Axes | None" = None,
+    *,
+    color: Colours | None = None,
+    label: str | None = None,
 ) -> "Axes":
     """Draw the fitted hazards over smoothed nonparametric ones; return the Axes."""
     data = _complete_rows(result := fit_result_of(self))
@@ -112,7 +116,11 @@ def plot_hazard(
 
 
 def plot_residuals(
-    self: Fitted, ax: "Axes | None" = None, *, color: Colours = None, label: str | None = None
+    self: Fitted,
+    ax: "Axes | None" = None,
+    *,
+    color: Colours | None = None,
+    label: str | None = None,
 ) -> "Axes":
     """Draw the Cox-Snell residuals' cumulative hazard, ideally a diagonal; return the Axes."""
     data = _complete_rows(result := fit_result_of(self))
@@ -128,7 +136,11 @@ def plot_residuals(
 
 
 def plot_probability(
-    self: Fitted, ax: "Axes | None" = None, *, color: Colours = None, label: str | None = None
+    self: Fitted,
+    ax: "Axes | None" = None,
+    *,
+    color: Colours | None = None,
+    label: str | None = None,
 ) -> "Axes":
     """Draw the nonparametric incidences against the fitted ones; return the Axes."""
     steps = _reference(result := fit_result_of(self)).thinned(100)
@@ -137,7 +149,11 @@ def plot_probability(
 
 
 def plot_forest(
-    self: Fitted, ax: "Axes | None" = None, *, color: Colours = None, label: str | None = None
+    self: Fitted,
+    ax: "Axes | None" = None,
+    *,
+    color: Colours | None = None,
+    label: str | None = None,
 ) -> "Axes":
     """Draw the time, odds or hazard ratios with their 95% intervals; return the Axes."""
     if "ratio" not in (table := result_of(self).summary):
