@@ -10,7 +10,7 @@ from phfit.families.cure import CureFamily, cure_angle, cure_fraction_at
 from phfit.numerics import aalen_johansen
 from phfit.numerics.kinds import CENSORED, ENTRY
 from phfit.optimize.alternation import Alternation
-from phfit.optimize.search import Candidates, Control, Search
+from phfit.optimize.search import SAME_OPTIMUM, Candidates, Control, Search
 
 
 def _kaplan_meier(terms: Terms) -> tuple[Array, Array]:
@@ -22,9 +22,9 @@ def _kaplan_meier(terms: Terms) -> tuple[Array, Array]:
 
 
 def initial_cure_fraction(terms: Terms) -> float:
-    """A little below where the survival ends."""
+    """Just below where the survival ends."""
     end = float(_kaplan_meier(terms)[1][-1])
-    return max(end - 0.05 * (1 - end), end / 2, 1e-3)
+    return max(end - 0.002 * (1 - end), end / 2, 1e-3)
 
 
 def _susceptible(terms: Terms, times: Array, survival: Array, cure_fraction: float) -> Terms:
@@ -51,8 +51,14 @@ def search_with_cure(search: Search, control: Control, terms: Terms) -> Candidat
         from_survival(times, family.quick_model(theta, 1).survival(times), cure_fraction_at(theta))
 
     guess = initial_cure_fraction(nodes)
-    turns.climb_from(plain, lambda own: np.append(cure_angle(guess / 2), own))
     from_survival(*_kaplan_meier(nodes), guess)
     turns.repeat(again)
+    # The plain fit may hold a plateau as a very slow phase. That fits as well as cure does and
+    # would hide it, so what grows from the plain fit must be clearly better to count.
+    rival = Alternation(family, plain.family, nodes, control)
+    rival.climb_from(plain, lambda own: np.append(cure_angle(guess / 2), own))
+    if rival.ascents[0].value > turns.ascents[0].value + SAME_OPTIMUM:
+        turns = rival
+        turns.repeat(again)
     nested = [np.append(0, own) for own in (plain.ascents[0].theta, *plain.nested)]
     return Candidates(family, nodes, turns.ascents, nested, turns.counts())
