@@ -18,7 +18,7 @@ from phfit.data.formula_sizes import refuse_huge_numbers, refuse_too_many_column
 from phfit.data.formula_terms import function_of, parse, random_state_kept
 from phfit.data.formulas import check_names, columns_read, with_names_quoted
 from phfit.data.variables import check_variables, read_variables, refuse_shared_columns
-from phfit.io.columns import column, refuse_rows
+from phfit.io.columns import column, refuse_rows, with_numbered_names
 
 if TYPE_CHECKING:
     from formulaic import ModelSpec
@@ -59,6 +59,8 @@ class Encoding:
         from formulaic import ModelSpec
         from formulaic.parser.types import Factor
 
+        if all(re.fullmatch(r"x\d+", name) for name in self.variables):
+            frame = with_numbered_names(frame)
         present = {folded(name) for name in frame.columns}
         if absent := [name for name in self.variables if folded(name) not in present]:
             raise DataError(

@@ -18,6 +18,18 @@ ROUNDINGS = {"up": 0.0, "down": 1.0, "nearest": 0.5}
 COLUMN, LABELS, NUMBER, TEXT, FLAG = "str or array_like", "label or list", "float", "str", "bool"
 FORMULAS = ("formula", "cause_formula", "hazard_formula")
 
+# What lifelines, scikit-learn and R call some of the keywords.
+_ELSEWHERE = {
+    **dict.fromkeys(
+        ("time", "time_col", "durations", "stop_col", "upper_bound_col"), "duration_col"
+    ),
+    **dict.fromkeys(("cause", "cause_col", "event", "event_observed"), "event_col"),
+    **dict.fromkeys(("sample_weight", "count_col", "freq"), "weights_col"),
+    **dict.fromkeys(("start", "start_col"), "entry_col"),
+    **dict.fromkeys(("cencode", "censoring_label"), "censored"),
+    "covariates": "formula",
+}
+
 Value = TypeVar("Value")
 
 
@@ -29,7 +41,9 @@ def _keyword(default: Value, kind: str, text: str) -> Value:
 class DataOptions:
     """Where things are in a table, and what they mean."""
 
-    duration_col: object = _keyword("time", COLUMN, "The column of times.")
+    duration_col: object = _keyword(
+        "time", COLUMN, "The column of times. Any column may be given by its name or by its values."
+    )
     event_col: object = _keyword(
         "cause", COLUMN, "The column of causes. None means that every unit failed."
     )
@@ -53,7 +67,8 @@ class DataOptions:
     lower_bound_col: object = _keyword(
         None,
         COLUMN,
-        "An event lies in (lower bound, time]. Empty, or equal to the time, means exact.",
+        "An event lies in (lower bound, time]. Empty, or equal to the time, means exact. A unit "
+        "whose time is empty or infinite was still working at its lower bound.",
     )
     unknown_cause: object = _keyword(
         None, LABELS, "The label of failures whose cause was not recorded."
@@ -101,8 +116,8 @@ class DataOptions:
 
     def changed(self, keywords: Mapping[str, object]) -> "DataOptions":
         """These options with a user's keywords, of which a mistyped one is named."""
-        for name in keywords.keys() - KEYWORDS.keys():
-            close = difflib.get_close_matches(name, KEYWORDS, n=1)
+        for name in sorted(keywords.keys() - KEYWORDS.keys()):
+            close = difflib.get_close_matches(_ELSEWHERE.get(name, name), KEYWORDS, n=1)
             hint = f" Did you mean {close[0]}?" if close else ""
             raise TypeError(
                 f"There is no keyword {name!r}.{hint} The data keywords are {', '.join(KEYWORDS)}."
@@ -132,8 +147,12 @@ KEYWORDS = {f.name: Keyword(f.default, **f.metadata) for f in dataclasses.fields
 def data_options(
     duration_col: object = "time", event_col: object = "cause", **keywords: object
 ) -> DataOptions:
-    """The options that a call gives."""
-    return DataOptions(duration_col, event_col).changed(keywords)
+    """The options that a call gives. scikit-learn's y, which may be None, stands for the times."""
+    if (y := keywords.pop("y", None)) is not None:
+        duration_col = y
+    return DataOptions("time" if duration_col is None else duration_col, event_col).changed(
+        keywords
+    )
 
 
 Keywords = ParamSpec("Keywords")

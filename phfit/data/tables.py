@@ -1,23 +1,26 @@
 """Validating a user's table, once, into observations."""
 
+import datetime
 import math
 from dataclasses import replace
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from phfit._errors import DataError, DataWarning, warn
-from phfit._text import counted, listed
+from phfit._text import listed
 from phfit._types import Array, Label
-from phfit.data.causes import NO_EVENT, code_causes
+from phfit.data.arguments import with_named_columns
+from phfit.data.causes import NO_EVENT, Coding, code_causes, code_without_causes
 from phfit.data.covariates import Covariates, with_covariates
+from phfit.data.inspections import bound_notes, interval_ends, with_survivors
 from phfit.data.observations import Observations
 from phfit.data.options import ROUNDINGS, DataOptions
 from phfit.data.terms import zero_time_note
 from phfit.data.units import group_codes, refuse_units, unit_codes, varies_within
-from phfit.io.columns import as_frame, column, is_duration, non_negative, numbers, refuse_rows
+from phfit.io.columns import column, is_duration, non_negative, numbers, refuse_rows
 
 
 def _entry_times(
@@ -27,7 +30,7 @@ def _entry_times(
         return None
     series = column(frame, options.entry_col, "entry_col")
     entry = non_negative(series, "entry times", options.time_unit)
-    remedy = "A unit must enter before it fails or is censored; correct or remove those rows."
+    remedy = "A unit must enter before it fails or is censored. Correct those rows."
     refuse_rows(series, entry > time, "an entry after the exit time", remedy)
     if options.rounding == "up":  # otherwise the failure may have come after its recorded time
         at_entry = event & (entry == time) & (time > 0)
@@ -35,35 +38,15 @@ def _entry_times(
     return entry
 
 
-def _lower_bounds(
-    frame: pd.DataFrame, options: DataOptions, time: Array, event: Array
-) -> tuple[Array | None, list[str]]:
-    if options.lower_bound_col is None:
-        return None, []
-    series = column(frame, options.lower_bound_col, "lower_bound_col")
-    lower = numbers(series, options.time_unit)
-    remedy = "A failure lies in (lower bound, time]; leave the bound empty for an exact time."
-    refuse_rows(series, lower < 0, "negative lower bounds", remedy)
-    refuse_rows(series, lower > time, "a lower bound above the time", remedy)
-    notes = []
-    if unused := int(np.sum(~event & (lower > 0) & (lower < time))):
-        notes.append(
-            f"Column {series.name!r} is below the time in {counted(unused, 'censored row')}. Such "
-            "a unit was read as still working at its time; if it was last seen at the lower "
-            "bound, make that its time."
-        )
-    return np.where(event & ~np.isnan(lower), lower, time), notes
-
-
 def _resolution(options: DataOptions) -> float | None:
-    value: Any = options.resolution
+    value: object = options.resolution
     if not isinstance(options.rounding, str) or options.rounding not in ROUNDINGS:
         raise DataError(f"rounding must be one of {listed(ROUNDINGS)}; got {options.rounding!r}.")
     if value is None:
         if options.rounding != "up":
             raise DataError("rounding needs the step of the rounding. Give it with resolution=.")
         return None
-    if hasattr(value, "total_seconds"):
+    if isinstance(value, datetime.timedelta | np.timedelta64):
         value = numbers(pd.Series([value]), options.time_unit)[0]
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise DataError(
@@ -72,46 +55,96 @@ def _resolution(options: DataOptions) -> float | None:
     return float(value)
 
 
-def counted_rows(table: Any, options: DataOptions) -> pd.DataFrame:
+def counted_rows(table: object, options: DataOptions) -> pd.DataFrame:
     """The table less its rows of weight 0, which stand for no unit."""
-    frame = as_frame(table)
+    return _counted(table, options)[0]
+
+
+def _counted(
+    table: object, options: DataOptions, x_as_formula: bool = False
+) -> tuple[pd.DataFrame, DataOptions]:
+    frame, options = with_named_columns(table, options, x_as_formula=x_as_formula)
     if options.weights_col is None:
-        return frame
+        return frame, options
     weight = non_negative(column(frame, options.weights_col, "weights_col"), "weights")
-    return frame if weight.all() else frame[weight > 0]
+    return (frame if weight.all() else frame[weight > 0]), options
+
+
+def _coding(
+    frame: pd.DataFrame,
+    options: DataOptions,
+    causes: tuple[Label, ...] | None,
+    survivors: Array | None,
+) -> Coding:
+    status = None if options.status_col is None else column(frame, options.status_col, "status_col")
+    if options.event_col is None:
+        return code_without_causes(len(frame), status, options.censored, causes)
+    labels = column(frame, options.event_col, "event_col")
+    return code_causes(labels, status, options.censored, options.unknown_cause, causes, survivors)
+
+
+def _outcomes(
+    frame: pd.DataFrame, options: DataOptions, causes: tuple[Label, ...] | None
+) -> tuple[Array, Array | None, Coding]:
+    """Each row's time, lower bound and cause."""
+    ends = column(frame, options.duration_col, "duration_col")
+    if options.lower_bound_col is None:
+        advice = (
+            "A unit that had not failed is censored at the time it was last seen. If another "
+            "column has that time, as in a table of inspections, name it with lower_bound_col."
+        )
+        time = non_negative(ends, "times", options.time_unit, advice)
+        return time, None, _coding(frame, options, causes, None)
+    starts = column(frame, options.lower_bound_col, "lower_bound_col")
+    lower, time, is_open = interval_ends(starts, ends, options.time_unit)
+    coding = _coding(frame, options, causes, is_open)
+    is_labelled = options.event_col is not None or options.status_col is not None
+    coding = with_survivors(coding, ends, is_open, is_labelled)
+    event = coding.codes != NO_EVENT
+    notes = (*coding.notes, *bound_notes(starts, lower, time, event, is_open))
+    return time, np.where(event & ~np.isnan(lower), lower, time), replace(coding, notes=notes)
+
+
+def _weight_notes(weight: Array, options: DataOptions) -> list[str]:
+    """Weights are read as counts, which fractional ones seldom are."""
+    if options.robust or options.cluster_col is not None:
+        return []
+    if np.allclose(weight, np.round(weight), rtol=1e-9, atol=0):
+        return []
+    shares = " Give counts, not shares, or" if weight.mean() < 0.1 else " If they are,"
+    return [
+        f"The weights in column {options.weights_col!r} are not whole numbers, and may be survey "
+        f"weights. They were read as counts, so AIC, BIC, errors and p-values take the sample to "
+        f"be {weight.sum():,.6g} units.{shares} pass robust=True for sandwich errors."
+    ]
 
 
 def observe(
-    table: Any, options: DataOptions, causes: tuple[Label, ...] | None = None
+    table: object, options: DataOptions, causes: tuple[Label, ...] | None = None
 ) -> Observations:
     """Validate a table for fitting or, given a model's ``causes``, for scoring."""
-    frame = counted_rows(table, options)
+    frame, options = _counted(table, options)
     durations = column(frame, options.duration_col, "duration_col")
-    labels = column(frame, options.event_col, "event_col")
     if not len(frame):
         raise DataError("The table has no rows of positive weight, so there are no events.")
-    time = non_negative(durations, "times", options.time_unit)
-    status = None if options.status_col is None else column(frame, options.status_col, "status_col")
-    coding = code_causes(labels, status, options.censored, options.unknown_cause, causes)
+    time, lower, coding = _outcomes(frame, options, causes)
     event = coding.codes != NO_EVENT
     weight = np.ones(len(time))
     if options.weights_col is not None:
         weight = numbers(column(frame, options.weights_col, "weights_col"))
-    if not coding.causes:
+    if causes is None and not (coding.codes >= 0).any():
         problem = "no events of a known cause" if event.any() else "no events"
+        name = next(
+            x for x in (options.event_col, options.status_col, durations.name) if x is not None
+        )
         raise DataError(
-            f"Column {labels.name!r} has {problem}: "
+            f"Column {name!r} has {problem}: "
             f"{listed(coding.censoring_labels) or 'no label'} was read as censored. Check "
             "event_col and censored=; a fit needs at least one failure."
         )
     if causes is None and not time.any() and options.rounding == "up":
         raise DataError(f"Every time in column {durations.name!r} is 0. Check duration_col.")
-    lower, notes = _lower_bounds(frame, options, time, event)
-    if weight.mean() < 0.1:
-        notes.append(
-            f"The weights in column {options.weights_col!r} sum to {weight.sum():.3g}, which AIC, "
-            "BIC and all errors take as the number of units. Give counts, not shares."
-        )
+    notes = [] if options.weights_col is None else _weight_notes(weight, options)
     data = Observations(
         time,
         coding.codes,
@@ -145,6 +178,18 @@ def _with_groups(data: Observations, frame: pd.DataFrame, options: DataOptions) 
     return replace(data, unit=unit)
 
 
+def _rounding_advice(data: Observations) -> str:
+    """Times that were rounded up cannot be 0, so failures at 0 suggest completed units."""
+    if data.rounding != "up":
+        return ""
+    step = data.resolution or data.evident_rounding()
+    given = "resolution=" if step is None else f"resolution={step:g}"
+    return (
+        f" If times count completed units, such as whole months, pass {given} and rounding='down'; "
+        "if they were rounded to the nearest, rounding='nearest'."
+    )
+
+
 class Dataset(NamedTuple):
     """A table, read for fitting. ``frame`` has the rows behind ``data``."""
 
@@ -156,11 +201,13 @@ class Dataset(NamedTuple):
 
 def read_for_fitting(table: object, options: DataOptions) -> Dataset:
     """Validate a table and learn its formulas, and give each warning about it once."""
-    frame = counted_rows(table, options)
+    frame, options = _counted(table, options, x_as_formula=True)
     data, covariates = with_covariates(observe(frame, options), frame, options)
     if data.cluster is not None and not data.cluster.any():
         raise DataError(f"Column {options.cluster_col!r} has one cluster. Robust errors need many.")
-    data = replace(data, notes=(*data.notes, *zero_time_note(data)))
+    data = replace(
+        data, notes=(*data.notes, *(note + _rounding_advice(data) for note in zero_time_note(data)))
+    )
     for note in data.notes:
         warn(note, DataWarning)
     return Dataset(data, covariates, options, frame)
@@ -170,7 +217,7 @@ def read_for_scoring(
     table: object, options: DataOptions, causes: tuple[Label, ...], covariates: Covariates | None
 ) -> Observations:
     """Validate a table with the causes and the covariates of an existing model."""
-    frame = counted_rows(table, options)
+    frame, options = _counted(table, options)
     data = observe(frame, options, causes)
     return data if covariates is None else replace(data, covariates=covariates.designs(frame))
 

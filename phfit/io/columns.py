@@ -36,6 +36,20 @@ class _Polars(Protocol):
     def to_dict(self, *, as_series: bool) -> dict[str, list[object]]: ...
 
 
+@runtime_checkable
+class _Sparse(Protocol):
+    def toarray(self) -> Array: ...
+
+
+def with_numbered_names(frame: pd.DataFrame) -> pd.DataFrame:
+    """The table with columns 0, 1, ... named x0, x1, ..., as scikit-learn names them."""
+    if frame.columns.dtype.kind != "i":
+        return frame
+    renamed = frame.copy(deep=False)
+    renamed.columns = pd.Index([f"x{k}" for k in frame.columns])
+    return renamed
+
+
 def as_frame(table: object) -> pd.DataFrame:
     """A pandas view or copy of a pandas, polars or Arrow table, a dict of columns or an array."""
     if isinstance(table, pd.DataFrame):
@@ -47,11 +61,12 @@ def as_frame(table: object) -> pd.DataFrame:
             if not isinstance(table, _Polars):
                 raise
             table = table.to_dict(as_series=False)
+    if isinstance(table, _Sparse):
+        table = table.toarray()
     if isinstance(table, np.ndarray) and table.ndim == 1 and table.dtype.names:
         return pd.DataFrame(table)
     if isinstance(table, np.ndarray) and table.ndim == 2:  # as scikit-learn's transformers give
-        names = [f"x{k}" for k in range(table.shape[1])]
-        return pd.DataFrame(table, columns=names).infer_objects()
+        return with_numbered_names(pd.DataFrame(table).infer_objects())
     if isinstance(table, Mapping):
         try:
             return pd.DataFrame(table)
@@ -104,7 +119,7 @@ def column(frame: pd.DataFrame, name: Label, option: str) -> pd.Series:
 
 def seconds_in(time_unit: str) -> float:
     """The length of a named unit of time."""
-    if time_unit not in SECONDS:
+    if not isinstance(time_unit, str) or time_unit not in SECONDS:
         raise DataError(f"time_unit must be one of {listed(SECONDS)}; got {time_unit!r}.")
     return SECONDS[time_unit]
 
