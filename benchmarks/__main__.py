@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 
 import phfit
-from benchmarks import coverage, features, optimum, peers, scaling
+from benchmarks import covariates, coverage, features, optimum, peers, reading, scaling
 
 SECTIONS = {
     "peers": peers.run,
@@ -14,7 +14,9 @@ SECTIONS = {
     "phases": scaling.phases,
     "startup": scaling.startup,
     "semi-markov": features.semi_markov,
-    "regression": features.regression,
+    "regression": covariates.time_ratios,
+    "hazards": covariates.hazard_ratios,
+    "reading": reading.run,
     "bootstrap": features.bootstrap,
     "report": features.report,
     "optimum": optimum.reference_sets,

@@ -1,6 +1,5 @@
 """The cost of semi-Markov fits, covariates, the bootstrap and the report."""
 
-import warnings
 from functools import partial
 
 import numpy as np
@@ -10,16 +9,13 @@ from scipy.stats import weibull_min
 import phfit
 from benchmarks.common import (
     FIVE_PHASES,
-    censor,
     censored_sample,
     header,
-    peak_bytes,
     row,
     timed,
     verdict,
 )
 
-TIME_EFFECTS = np.array([[0.4, -0.3, 0.2, 0.0, 0.1], [-0.2, 0.3, 0.0, 0.25, -0.1]]).T
 TWO_STATES = phfit.SemiMarkov(
     {"new": 1},
     {
@@ -62,51 +58,6 @@ def semi_markov() -> None:
         model = TWO_STATES.refined(16).refined(factor)
         seconds, cells = timed(partial(model.cumulative_incidence, [3.0]))[0], 128 * 16 * factor
         row(f"{cells:,}", seconds, 1e6 * seconds / cells / np.log2(cells))
-
-
-def with_covariates(n: int) -> pd.DataFrame:
-    generator = np.random.default_rng(0)
-    frame = phfit.CanonicalCoxian([4, 1.5, 0.5], [[0.03, 0.07], [0.35, 0.15], [0.15, 0.25]]).sample(
-        n, generator
-    )
-    x = generator.normal(size=(n, 5))
-    frame["time"] *= np.exp((x @ TIME_EFFECTS)[np.arange(n), frame["cause"] - 1])
-    return censor(frame, generator.uniform(0, 8, n)).join(pd.DataFrame(x).add_prefix("x"))
-
-
-def regression() -> None:
-    from lifelines import WeibullAFTFitter
-
-    def theirs(frame: pd.DataFrame) -> None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            for j in (1, 2):
-                WeibullAFTFitter().fit(frame.assign(cause=frame["cause"] == j), "time", "cause")
-
-    ours = partial(phfit.CoxianFitter(3).fit, formula="x0 + x1 + x2 + x3 + x4")
-    for warm_up in (ours, theirs):
-        warm_up(with_covariates(500))
-    header(
-        "rows, 5 covariates",
-        "seconds",
-        "lifelines' two AFT fits",
-        "ratio",
-        "bytes a row",
-        "largest error of an effect",
-    )
-    for n in (25_000, 100_000, 400_000):
-        frame = with_covariates(n)
-        (seconds, fit), other = timed(partial(ours, frame), 1), timed(partial(theirs, frame), 1)[0]
-        error = np.abs(fit.summary["estimate"][:10] - TIME_EFFECTS.T.ravel()).max()
-        row(
-            f"{n:,}",
-            seconds,
-            other,
-            seconds / other,
-            f"{peak_bytes(partial(ours, frame)) / n:.0f}",
-            float(error),
-        )
-    print("\nTarget: a ratio of at most 5 at 100,000 rows, and linear growth.")
 
 
 def bootstrap() -> None:

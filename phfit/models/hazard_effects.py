@@ -11,7 +11,7 @@ and survival always sum to 1.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
@@ -26,10 +26,12 @@ from phfit.numerics.quadrature import LOG_TIMES
 
 _NODES, _WEIGHTS = leggauss(4)
 _NEGLIGIBLE, _OVER = 1e-7, 60.0  # cumulative hazards
-_POINTS_IN_MEMORY = 400_000
+_POINTS_IN_MEMORY = 100_000
 
 
-def _with_offsets(hazards: LogHazards, shift: Array, ratio: Array, u: Array) -> tuple[Array, Array]:
+def _with_offsets(
+    hazards: LogHazards, shift: Array, ratio: Array | float, u: Array
+) -> tuple[Array, Array]:
     """The hazards at log times of any shape. The offsets add an axis of causes to that shape."""
     if not shift.any():
         rate, cumulative = (logs.reshape(*u.shape, logs.shape[1]) for logs in hazards(u.ravel()))
@@ -100,37 +102,50 @@ class HazardRegression(Regression):
         slopes = np.abs(np.diff(np.maximum(rate, -1e3), axis=0))[matters] / (u[1] - u[0])
         return float(1 / np.clip(slopes.max(initial=0), 2, 1000))
 
-    def _cell_gains(self, edges: Array, designs: Designs) -> Array:
-        """log P(T in a cell, C = j) for cells between log times, by unit, cell and cause."""
-        cumulative = self._read(edges, designs)[1]
-        cumulative[np.broadcast_to(edges <= LOG_TIMES[0], cumulative.shape[:2])] = -np.inf
-        hazard = np.exp(np.minimum(cumulative, 600))
-        rise = np.maximum(np.diff(hazard, axis=1), 0)
-        before = hazard[:, :-1].sum(axis=2, keepdims=True)
-        lost = safe_log(-np.expm1(-rise.sum(axis=2, keepdims=True))) - before
-        if hazard.shape[2] == 1:
-            return lost
-        half = np.diff(edges, axis=1)[..., None] / 2
-        rate, at_nodes = self._read(edges[:, :-1, None] + half * (1 + _NODES), designs)
+    def _by_cause(self, u: Array, designs: Designs) -> tuple[Array, Array]:
+        """As ``_read``, with the causes first and without the ratios, so units may share it."""
+        shape = (len(designs), *[1] * (u.ndim - 1), len(self.baseline.causes))
+        found = _with_offsets(
+            self.hazards, (designs.time @ self.time_effects).reshape(shape), 0.0, u
+        )
+        rate, cumulative = (np.ascontiguousarray(np.moveaxis(logs, -1, 0)) for logs in found)
+        return np.maximum(rate, -1e100), np.exp(np.minimum(cumulative, 400))
+
+    def _cell_gains(self, edges: Array, designs: Designs) -> tuple[Array, Array]:
+        """P(T in a cell, C = j | T > the first edge) by cause, unit and cell; and H there."""
+        ratio = np.exp(np.minimum(designs.hazard @ self.hazard_effects, 250)).T[..., None]
+        hazard = ratio * (self._by_cause(edges, designs)[1] * (edges > LOG_TIMES[0]))
+        rise, total = np.maximum(np.diff(hazard, axis=2), 0), hazard.sum(axis=0)
+        lost = -np.expm1(-rise.sum(axis=0)) * np.exp(np.minimum(total[:, :1] - total[:, :-1], 0))
+        if len(hazard) == 1:
+            return lost[None], total[:, :1]
+        nodes = edges[:, None, :-1] + np.diff(edges)[:, None] * (1 + _NODES[:, None]) / 2
+        rate, at_nodes = self._by_cause(nodes, designs)  # [cause, unit, node, cell]
         # Each cause's rise is exact; the nodes give the mean survival under its hazard.
-        rate = np.maximum(rate, -1e100)
         density = _WEIGHTS[:, None] * np.exp(rate - rate.max(axis=2, keepdims=True))
-        passed = total_hazard(at_nodes)
-        alive = np.exp(np.minimum(passed[..., :1] - passed, 0))[..., None]
-        shares = rise * (density * alive).sum(axis=2) / density.sum(axis=2)
-        return lost + safe_log(shares / np.maximum(shares.sum(axis=2, keepdims=True), 1e-300))
+        density /= density.sum(axis=2, keepdims=True)
+        passed = reduce(
+            np.add, (own * r[..., None] for own, r in zip(at_nodes, ratio, strict=True))
+        )
+        alive = np.exp(np.minimum(passed[:, :1] - passed, 0))
+        shares = rise * np.array([(own * alive).sum(axis=1) for own in density])
+        return shares * (lost / np.maximum(shares.sum(axis=0), 1e-300)), total[:, :1]
 
     def _incidence_on_cells(
         self, start: Array, ends: Array, span: tuple[Array, Array], count: int, designs: Designs
     ) -> Array:
         cuts = span[0] + (span[1] - span[0]) * np.linspace(0, 1, count + 1)
-        edges = np.hstack([ends, start, cuts]) if count else np.hstack([ends, start])
+        cuts = (
+            cuts[:, 1:-1]
+            if np.array_equal(span, (start, ends.max(axis=1, keepdims=True)))
+            else cuts
+        )
+        edges = np.hstack([ends, start, cuts])
         order = np.argsort(edges, axis=1)
-        gains = self._cell_gains(np.take_along_axis(edges, order, axis=1), designs)
-        running = np.logaddexp.accumulate(gains, axis=1)
-        running = np.pad(running, ((0, 0), (1, 0), (0, 0)), constant_values=-np.inf)
-        places = np.argsort(order, axis=1)[:, : ends.shape[1], None]
-        return np.take_along_axis(running, places, axis=1)
+        gains, before = self._cell_gains(np.take_along_axis(edges, order, axis=1), designs)
+        running = np.pad(np.cumsum(gains, axis=2), ((0, 0), (0, 0), (1, 0)))
+        places = np.argsort(order, axis=1)[None, :, : ends.shape[1]]
+        return np.moveaxis(safe_log(np.take_along_axis(running, places, axis=2)) - before, 0, -1)
 
     def log_incidence(self, since: Array, times: Array, designs: Designs) -> Array:
         logs = np.empty((len(designs), times.shape[1], len(self.baseline.causes)))
@@ -147,9 +162,8 @@ class HazardRegression(Regression):
                 np.clip(np.maximum(late, start + 3), start, last),
             )
         cells = (high - low)[:, 0] / (self._cell_width if logs.shape[2] > 1 else 1)
-        # Units that need about as many cells go together. One cell needs no cuts at all.
-        counts = (2 ** np.ceil(np.log2(np.maximum(cells, 1)))).astype(int)
-        counts[(counts == 1) & (low == start)[:, 0]] = 0
+        # Units that need about as many cells go together.
+        counts = np.ceil(1.4 ** np.ceil(np.log(np.maximum(cells, 1)) / np.log(1.4))).astype(int)
         for count in np.unique(counts):
             units = np.flatnonzero(np.broadcast_to(counts == count, len(designs)))
             size = max(1, _POINTS_IN_MEMORY // (4 * (count + times.shape[1])))

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from phfit._types import Array
+from phfit.numerics.jit import jit
 
 LogFunction = Callable[[Array], Array]
 """From points u, the logarithms of some functions: a row for each point."""
@@ -21,7 +22,27 @@ _ORDER = 16
 _NODES, _WEIGHTS = legendre.leggauss(_ORDER)
 _TO_LEGENDRE = (legendre.legvander(_NODES, _ORDER - 1) * _WEIGHTS[:, None]).T
 _TO_LEGENDRE *= np.arange(_ORDER)[:, None] + 0.5
-_UNDERFLOW, _NARROWEST, _MOST_PANELS, _BLOCK = -760.0, 1e-10, 4000, 50_000
+_TO_POWERS = np.array(
+    [np.pad(legendre.leg2poly(np.eye(d + 1)[d]), (0, _ORDER - d)) for d in range(_ORDER + 1)]
+)
+_UNDERFLOW, _NARROWEST, _MOST_PANELS = -760.0, 1e-10, 4000
+
+
+@jit
+def _sum_series(series: Array, panel: Array, x: Array, values: Array) -> None:
+    """values[p, j] = the sum over d of series[panel[p], j, d] * x[p] ** d."""
+    for p in range(len(x)):
+        for j in range(series.shape[1]):
+            terms, total = series[panel[p], j], 0.0
+            for d in range(len(terms) - 1, -1, -1):
+                total = total * x[p] + terms[d]
+            values[p, j] = total
+
+
+def _in_powers(series: Array) -> Array:
+    """Legendre series [panel, degree, function] as power series [panel, function, degree]."""
+    size = series.shape[1]
+    return np.ascontiguousarray(series.swapaxes(1, 2) @ _TO_POWERS[:size, :size])
 
 
 class LogIntegral:
@@ -54,9 +75,12 @@ class LogIntegral:
         order = np.argsort(left)
         self.low, self.high = float(edges[0]), float(edges[-1])
         self._left, self._half, self._peak = left[order], half[order], peak[order]
-        self._series = series[order]
+        series, width = series[order], self._half[:, None, None]
+        self._values = _in_powers(series)
+        self._from_left = _in_powers(legendre.legint(series, lbnd=-1, axis=1) * width)
+        self._from_right = _in_powers(legendre.legint(series, lbnd=1, axis=1) * -width)
         with np.errstate(divide="ignore"):
-            whole = self._peak + np.log(2 * self._half[:, None] * self._series[:, 0])
+            whole = self._peak + np.log(2 * self._half[:, None] * series[:, 0])
         nothing = np.full((1, whole.shape[1]), -np.inf)
         self._earlier = np.logaddexp.accumulate(np.vstack([nothing, whole]))
         self._later = np.logaddexp.accumulate(np.vstack([nothing, whole[::-1]]))[::-1]
@@ -67,31 +91,27 @@ class LogIntegral:
         return self._earlier[-1]
 
     def _read(self, series: Array, points: Array) -> tuple[Array, Array]:
-        """Each point's panel, and the logarithm there of a Legendre series given by panel."""
+        """Each point's panel, and the logarithm there of a power series given by panel."""
         points = np.clip(points, self.low, self.high)
         panel = np.searchsorted(self._left, points, side="right") - 1
         x = (points - self._left[panel]) / self._half[panel] - 1
-        values = np.empty((len(points), series.shape[2]))
-        for part in (slice(first, first + _BLOCK) for first in range(0, len(x), _BLOCK)):
-            basis = legendre.legvander(x[part], series.shape[1] - 1)
-            values[part] = np.einsum("nd,ndj->nj", basis, series[panel[part]])
+        values = np.empty((len(points), series.shape[1]))
+        _sum_series(series, panel, x, values)
         with np.errstate(divide="ignore"):
             return panel, np.log(np.maximum(values, 0)) + self._peak[panel]
 
     def integrand(self, points: Array) -> Array:
         """The functions' logarithms, interpolated."""
-        return self._read(self._series, points)[1]
+        return self._read(self._values, points)[1]
 
     def before(self, points: Array) -> Array:
         """The logarithms of the integrals from the start to each point."""
-        series = legendre.legint(self._series, lbnd=-1, axis=1) * self._half[:, None, None]
-        panel, part = self._read(series, points)
+        panel, part = self._read(self._from_left, points)
         return np.logaddexp(self._earlier[panel], part)
 
     def after(self, points: Array) -> Array:
         """The logarithms of the integrals from each point to the end."""
-        series = -legendre.legint(self._series, lbnd=1, axis=1) * self._half[:, None, None]
-        panel, part = self._read(series, points)
+        panel, part = self._read(self._from_right, points)
         return np.logaddexp(self._later[panel + 1], part)
 
 
