@@ -51,6 +51,8 @@ def plot_costs(
     limits: tuple[float, float] | None = None,
 ) -> Axes:
     """The cost rate, its least value, and that of doing nothing. ``limits`` are the best's."""
+    from matplotlib import ticker
+
     ax, layer = new_axes(ax), Layer(options=options, name="policy", ylabel="cost per unit time")
     earlier = [(*ax.get_xlim(), ax.get_ylim()[1])] if layers_of(ax) else []
     top = max(1.3 * never, 1.5 * cost) if never < 8 * cost else 4 * cost
@@ -63,7 +65,7 @@ def plot_costs(
         layer.notes.append((words.never, {"color": GREY, "ls": "--", "lw": 1.1}))
     if 0 < best < np.inf:
         ax.plot(best, cost, "o", color=style["color"])
-        layer.add(line, f"best: {cost:.4g}, {words.best} {best:.5g}")
+        layer.add(line, f"least cost {cost:.4g}, {words.best} {best:.5g}")
     else:
         layer.title = words.never_pays if best else words.always_pays
         layer.add(line)
@@ -75,5 +77,9 @@ def plot_costs(
         layer.notes.append(("bootstrap interval of the best", {"color": "#E6E6E6", "lw": 8}))
     lefts, rights, tops = zip((*ends, top), *earlier, strict=True)
     ax.set(xscale="log", xlabel=words.setting, xlim=(min(lefts), max(rights)), ylim=(0, max(tops)))
+    if max(rights) < 1e3 * min(lefts):
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
     finish(ax)
     return ax

@@ -1,12 +1,23 @@
 """A model's states in a row, its causes in a row below, and the moves between them."""
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from numbers import Real
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from phfit._errors import ModelError
+from phfit._limits import MAX_FITTED_PHASES
 from phfit._types import Array
+from phfit.models.base import Model
+from phfit.models.cure import CureModel
 from phfit.models.phase_type import PhaseType
+from phfit.models.semi_markov import SemiMarkov
 from phfit.plotting.style import GREY, colour, literal, new_axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _NEGLIGIBLE = 5e-5
 
@@ -18,29 +29,54 @@ class _Picture(NamedTuple):
     caption: str
 
 
-def _picture(model: Any) -> _Picture:
-    if isinstance(model, PhaseType):
-        chances = model._jump_rates()[: model.n_phases] / model._leaving[:, None]
-        edges = [
-            (int(i), int(k), f"{chances[i, k]:.2g}") for i, k in np.argwhere(chances > _NEGLIGIBLE)
-        ]
-        states = [f"phase {i + 1}\nmean {1 / rate:.3g}" for i, rate in enumerate(model._leaving)]
-        return _Picture(states, list(model.initial), edges, "Arrows: the chance of each move.")
-    graph = model._graph
-    edges = [
-        (i, k, f"{chance:.2g}\nmean {law.mean():.3g}")
-        for i, k, chance, law in zip(
-            graph.source, graph.target, graph.probability, graph.laws, strict=True
-        )
-        if chance > _NEGLIGIBLE
-    ]
+def _of_phases(model: PhaseType) -> _Picture:
+    leaving = -np.diag(model.subgenerator)
+    chances = np.hstack([model.subgenerator, model.exit_rates]) / leaving[:, None]
+    edges = [(i, k, f"{chances[i, k]:.2g}") for i, k in np.argwhere(chances > _NEGLIGIBLE).tolist()]
+    states = [f"phase {i + 1}\nmean {1 / rate:.3g}" for i, rate in enumerate(leaving)]
+    return _Picture(states, list(model.initial), edges, "Arrows: the chance of each move.")
+
+
+def _of_states(model: SemiMarkov) -> _Picture:
+    states = list(dict.fromkeys(source for source, _ in model.transitions))
+    place = {state: i for i, state in enumerate([*states, *model.causes])}
+    edges = []
+    for (source, target), (chance, law) in model.transitions.items():
+        if chance > _NEGLIGIBLE:
+            stay = law if isinstance(law, Real) else law.mean()
+            edges.append((place[source], place[target], f"{chance:.2g}\nmean {stay:.3g}"))
+    initial = [model.initial.get(state, 0.0) for state in states]
     caption = "Arrows: the chance of each move, and the mean stay before it."
-    return _Picture([str(node) for node in model._nodes], list(model._start), edges, caption)
+    return _Picture([str(state) for state in states], initial, edges, caption)
 
 
-def diagram_size(model: Any) -> tuple[float, float]:
+def _picture(model: Model) -> _Picture | None:
+    if isinstance(model, CureModel):
+        note = f"\nCured, and not shown: {100 * model.cure_fraction:.3g}% of units never fail."
+        inner = _picture(model.susceptible)
+        return None if inner is None else inner._replace(caption=inner.caption + note)
+    if isinstance(model, PhaseType) and model.n_phases <= MAX_FITTED_PHASES:
+        return _of_phases(model)
+    return _of_states(model) if isinstance(model, SemiMarkov) else None
+
+
+def has_diagram(model: Model) -> bool:
+    """Whether the model has states, and few enough to draw."""
+    return _picture(model) is not None
+
+
+def _checked_picture(model: Model) -> _Picture:
+    if (picture := _picture(model)) is None:
+        raise ModelError(
+            f"This {type(model).__name__} has no diagram: one is drawn for a semi-Markov model, "
+            f"or a phase-type model of up to {MAX_FITTED_PHASES} phases. Use plot or plot_hazard."
+        )
+    return picture
+
+
+def diagram_size(model: Model) -> tuple[float, float]:
     """A figure size that leaves room for the labels."""
-    return max(4.8, 1.45 * max(len(_picture(model).states), len(model.causes))), 3.4
+    return max(4.8, 1.45 * max(len(_checked_picture(model).states), len(model.causes))), 3.4
 
 
 def _clear_spot(
@@ -56,21 +92,22 @@ def _clear_spot(
     return spots[np.argmax(room - 0.01 * np.abs(steps[:, 0] - 0.45))]
 
 
-def plot_diagram(model: Any, ax: Any) -> Any:
-    """Draw a phase-type or semi-Markov model."""
-    picture = _picture(model)
+def plot_diagram(model: Model, ax: Axes | None) -> Axes:
+    """Draw a phase-type or semi-Markov model, below any diagram that the Axes already holds."""
+    picture = _checked_picture(model)
     ax = new_axes(ax, diagram_size(model))
+    base = ax.get_ylim()[0] - 1.05 if ax.texts and not ax.axison else 0.0
     count, causes = len(picture.states), len(model.causes)
-    places = [np.array([(i + 0.5) / count, 0.8]) for i in range(count)]
-    places += [np.array([(j + 0.5) / causes, 0.14]) for j in range(causes)]
+    places = [np.array([(i + 0.5) / count, base + 0.8]) for i in range(count)]
+    places += [np.array([(j + 0.5) / causes, base + 0.14]) for j in range(causes)]
     shades = [GREY] * count + [colour(j) for j in range(causes)]
     names = [
-        name + f"\nstart {p:.2g}" * bool(0 < p < 1)
+        f"{name}\nstart {p:.2g}" if 0 < p < 1 else name
         for name, p in zip(picture.states, picture.initial, strict=True)
     ]
     boxes = [
         ax.text(
-            *place, literal(name), ha="center", va="center", fontsize=9, zorder=3,
+            place[0], place[1], literal(name), ha="center", va="center", fontsize=9, zorder=3,
             bbox={"boxstyle": "round,pad=0.45", "fc": "white", "ec": shade, "lw": 1.5},
         )
         for place, name, shade in zip(places, [*names, *model.causes], shades, strict=True)
@@ -80,23 +117,24 @@ def plot_diagram(model: Any, ax: Any) -> Any:
     for i, k, label in picture.edges:
         start, end = places[i], places[k]
         if i == k:
-            ax.text(start[0], 0.93, "again: " + label.replace("\n", ", "), ha="center", fontsize=8)
+            again = "again: " + label.replace("\n", ", ")
+            ax.text(start[0], base + 0.93, again, ha="center", fontsize=8)
             continue
         straight = k >= count or (k == i + 1 and (k, i) not in pairs)
         bend = 0.0 if straight else -0.3
         arrow = {"arrowstyle": "-|>", "color": shades[k], "connectionstyle": f"arc3,rad={bend}"}
         ends = {"patchA": boxes[i].get_bbox_patch(), "patchB": boxes[k].get_bbox_patch()}
-        ax.annotate("", end, start, arrowprops=arrow | ends, zorder=4)
+        ax.annotate("", tuple(end), tuple(start), arrowprops=arrow | ends, zorder=4)
         if k < count:
             spot = (start + end) / 2 + [0, 0.07 if straight else -0.75 * bend * (end - start)[0]]
         else:
             others = [(places[a], places[b]) for a, b in pairs if b >= count and (a, b) != (i, k)]
             taken.append(spot := _clear_spot(start, end, others, taken))
         ax.text(
-            *spot, label, ha="center", va="center", fontsize=8, zorder=5,
+            spot[0], spot[1], label, ha="center", va="center", fontsize=8, zorder=5,
             bbox={"boxstyle": "square,pad=0.1", "fc": "white", "ec": "none"},
         )  # fmt: skip
-    ax.text(0.5, 0, picture.caption, ha="center", va="top", fontsize=8, color=GREY)
-    ax.set(xlim=(0, 1), ylim=(-0.05, 1))
+    ax.text(0.5, base, picture.caption, ha="center", va="top", fontsize=8, color=GREY)
+    ax.set(xlim=(0, 1), ylim=(base - 0.05, 1))
     ax.set_axis_off()
     return ax

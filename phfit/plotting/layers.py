@@ -117,7 +117,8 @@ def _write_legend(ax: Axes, names: dict[Layer, str], loc: Literal["best", "upper
 
     entries, series = _foreign_entries(ax), _series(ax)
     for line, layer, name in series:
-        if text := literal(": ".join(part for part in (names[layer], name) if part)):
+        shown = f"cause {name}" if names[layer] and name and name.isdigit() else name
+        if text := literal(": ".join(part for part in (names[layer], shown) if part)):
             line.set_label(text)
             entries.append((line, text))
     notes = {text: style for layer in names for text, style in layer.notes}
@@ -127,8 +128,8 @@ def _write_legend(ax: Axes, names: dict[Layer, str], loc: Literal["best", "upper
     # The texts are set afterwards, since matplotlib would drop a label such as _x.
     handles = [handle for handle, _ in entries]
     drawn = ax.legend(handles, ["."] * len(handles), frameon=False, fontsize=9, loc=loc)
-    for shown, (_, text) in zip(drawn.get_texts(), entries, strict=True):
-        shown.set_text(text)
+    for label, (_, text) in zip(drawn.get_texts(), entries, strict=True):
+        label.set_text(text)
 
 
 def _write_numbers_at_risk(ax: Axes, names: dict[Layer, str]) -> None:

@@ -122,3 +122,12 @@ def test_a_forest_names_its_kinds_and_shares_rows(ax):
     assert ax.get_xlabel() == "hazard ratio or odds ratio of cure, with 95% interval"
     assert [tick.get_text() for tick in ax.get_yticklabels()] == ["hazard[x, 1]", "odds[x, cure]"]
     assert len({line.get_color() for line in legend_of(ax).values()}) == 3
+
+
+def test_censoring_marks_lie_on_the_steps(ax):
+    steps = replace(SHORT, censored=np.array([0.5, 2.5, 2.5, 12]))
+    curves.plot_steps(steps, ax, PlotOptions(show_censored=True))
+    marks = [line.get_xydata().tolist() for line in ax.lines if line.get_marker() == "|"]
+    assert marks[1] == [[0.5, 0], [2.5, 0.04], [12, 0.2]] and "censored" in legend_of(ax)
+    with pytest.warns(phfit.DataWarning, match="at_risk is not shown"):
+        curves.plot_steps(replace(SHORT, at_risk=None), ax, PlotOptions(at_risk=True))
