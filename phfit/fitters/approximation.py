@@ -13,7 +13,7 @@ from phfit._limits import MAX_FITTED_PHASES, whole_number
 from phfit._types import Array, Label, Seed
 from phfit.fitters.phase_type import CoxianFitter
 from phfit.maintenance.arguments import Fit, as_model
-from phfit.maintenance.lives import cure_fraction, law_table, why_mean_is_infinite
+from phfit.maintenance.lives import law_table, why_mean_is_infinite
 from phfit.models.base import Model
 from phfit.models.laws import checked_sojourn, raw_moment
 from phfit.models.phase_type import CanonicalCoxian, PhaseType
@@ -72,7 +72,7 @@ class _Target(NamedTuple):
 
 
 def _model_target(model: Model) -> _Target:
-    if cure_fraction(model):
+    if model.cure_fraction:
         raise ModelError(
             f"No phase-type law can stand for this model: {why_mean_is_infinite(model)}. For a "
             "cure model, approximate model.susceptible, and wrap the result in a CureModel."

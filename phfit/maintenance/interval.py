@@ -13,7 +13,7 @@ from phfit._errors import ModelError
 from phfit._types import Array
 from phfit.maintenance.arguments import ByCause, Fit, as_model, costs_by_cause
 from phfit.maintenance.inspection import checked_inspection_cost
-from phfit.maintenance.lives import is_discrete, why_mean_is_infinite
+from phfit.maintenance.lives import why_mean_is_infinite
 from phfit.maintenance.policies import InspectedLives, InspectedPhases, checked_policy
 from phfit.maintenance.search import least_cost
 from phfit.models.base import Model
@@ -138,7 +138,7 @@ def best_inspection_interval(
     def cost(intervals: Array) -> Array:
         return np.array([system.long_run(x).cost_rate(visit, repairs, waiting) for x in intervals])
 
-    whole = is_discrete(model)
+    whole = model.is_discrete
     grid = system.trial_intervals()
     values = cost(grid)
     while visit and not whole and np.argmin(values) == 0:  # cheap inspections: look lower still

@@ -4,23 +4,14 @@ import numpy as np
 
 from phfit._types import Array
 from phfit.models.base import Model
-from phfit.models.discrete import DiscreteSemiMarkov
 from phfit.models.phase_type import PhaseType
 from phfit.numerics.chains import occupation
 from phfit.numerics.tabulated import TabulatedLaw, tabulate, tabulate_discrete
 
 
-def is_discrete(model: Model) -> bool:
-    return isinstance(model, DiscreteSemiMarkov)
-
-
-def cure_fraction(model: Model) -> float:
-    return float(model.survival(np.inf)[0])
-
-
 def typical_life(model: Model) -> float:
     """The median life of the units that fail, or 1 where that is 0 or none do."""
-    return float(model.quantile((1 - cure_fraction(model)) / 2)) or 1.0
+    return float(model.quantile((1 - model.cure_fraction) / 2)) or 1.0
 
 
 def law_table(model: Model) -> TabulatedLaw:
@@ -29,14 +20,14 @@ def law_table(model: Model) -> TabulatedLaw:
     def curves(times: Array) -> Array:
         return np.column_stack([model.cumulative_incidence(times), model.survival(times)])
 
-    build = tabulate_discrete if is_discrete(model) else tabulate
-    return build(curves, typical_life(model), cure_fraction(model))
+    build = tabulate_discrete if model.is_discrete else tabulate
+    return build(curves, typical_life(model), model.cure_fraction)
 
 
 def why_mean_is_infinite(model: Model) -> str:
     """A clause for a message."""
-    if cure_fraction(model):
-        return f"{100 * cure_fraction(model):.3g}% of units never fail"
+    if model.cure_fraction:
+        return f"{100 * model.cure_fraction:.3g}% of units never fail"
     return "the mean life is infinite"
 
 

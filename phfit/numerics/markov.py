@@ -16,6 +16,7 @@ from functools import cached_property
 from math import isqrt
 
 import numpy as np
+from scipy import sparse
 from scipy.special import gammainc, gammaln, logsumexp, xlogy
 
 from phfit._types import Array
@@ -36,6 +37,12 @@ def safe_log(values: Array) -> Array:
 
 def _normalised(matrix: Array) -> Array:
     return matrix / matrix.sum(axis=1, keepdims=True)
+
+
+def _quickest(matrix: Array) -> Array | sparse.csr_array:
+    """The matrix in the form in which it multiplies faster."""
+    is_sparse = len(matrix) > 100 and np.count_nonzero(matrix) < 0.03 * matrix.size
+    return sparse.csr_array(matrix) if is_sparse else matrix
 
 
 @jit
@@ -100,13 +107,14 @@ class MarkovFlow:
         stride = isqrt(len(weights)) + 1
         powers = np.empty((stride, *self._jump.shape))
         powers[0] = np.eye(len(self._jump))
+        jump = _quickest(self._jump)
         for n in range(1, stride):
-            powers[n] = powers[n - 1] @ self._jump
-        leap = powers[-1] @ self._jump
+            powers[n] = jump @ powers[n - 1]
+        leap = _quickest(jump @ powers[-1])
         last, *earlier = np.pad(weights, (0, -len(weights) % stride)).reshape(-1, stride)[::-1]
         total = np.tensordot(last, powers, 1)
         for part in earlier:
-            total = total @ leap + np.tensordot(part, powers, 1)
+            total = leap @ total + np.tensordot(part, powers, 1)
         return total
 
     def _step(self, length: float) -> Array:
