@@ -1,5 +1,7 @@
 """The nonparametric estimate of all causes' incidences."""
 
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -8,19 +10,26 @@ from numpy.typing import ArrayLike
 
 from phfit._errors import DataError, DataWarning, ModelError, NotFitted, warn
 from phfit._types import Array, Label
-from phfit.data.description import Description
+from phfit.data.arguments import with_named_columns
 from phfit.data.options import FORMULAS, DataOptions, data_options, with_keywords_of
-from phfit.data.tables import read_plain
+from phfit.data.tables import counted_rows, read_plain
 from phfit.fitters.base import Fitter
-from phfit.inference.bands import probability_limits
-from phfit.inference.reference import AALEN_JOHANSEN, exhausted_warning, product_limit, round_times
-from phfit.models.checks import as_times, at_most_one
-from phfit.models.steps import Steps, step_values
-from phfit.numerics.aalen_johansen import standard_errors
-from phfit.plotting import curves
+from phfit.inference.bands import checked_level, probability_limits
+from phfit.inference.contrasts import require_kind
+from phfit.inference.reference import AALEN_JOHANSEN, exhausted_warning, round_times
+from phfit.models.checks import as_times
+from phfit.models.steps import Steps
+from phfit.models.time_lost import AREAS, OF_ALL_CAUSES
+from phfit.plotting import comparisons, curves
 from phfit.plotting.style import Colours
 from phfit.results.requests import band_frame
 from phfit.results.result import Result
+from phfit.results.step_contrasts import (
+    group_contrast,
+    groupings_in,
+    groups_of,
+    warn_past_follow_up,
+)
 from phfit.results.steps import StepsResult
 from phfit.results.text import as_text, print_wrapped
 
@@ -32,8 +41,9 @@ class AalenJohansenFitter(Fitter):
     """The Aalen-Johansen estimator, for all causes at once.
 
     It is exact with tied times, delayed entry and frequency weights. Its standard errors are of
-    Greenwood's type, and its limits are symmetric on the logit scale. Past the last time, the
-    curves keep their last value, with a warning if some units were left.
+    Greenwood's type or, with ``robust=True`` or ``cluster_col``, the infinitesimal jackknife's. Its
+    limits are symmetric on the logit scale. Past the last time, the curves keep their last value,
+    with a warning if some units were left.
 
     References
     ----------
@@ -85,18 +95,20 @@ class AalenJohansenFitter(Fitter):
         options = data_options(duration_col, event_col, **keywords)
         if options.given().keys() & {*FORMULAS, "shared_effects"}:
             raise DataError("Aalen-Johansen takes no formula. Fit each group by itself.")
-        data = read_plain(df, options)
+        table, options = with_named_columns(df, options)
+        data = read_plain(frame := counted_rows(table, options), options)
         if not data.is_complete:
             raise DataError(
                 "Aalen-Johansen does not apply to intervals or unknown causes. For such data, "
                 "phfit.compare and a parametric fit's plot show the nonparametric MLE."
             )
-        found = product_limit(data)
-        found = found._replace(incidence=at_most_one(found.incidence))
-        for note in (*data.notes, *exhausted_warning(found)):
+        if data.cluster is not None and not data.cluster.any():
+            raise DataError(f"Column {options.cluster_col!r} has one cluster. Errors need many.")
+        result = StepsResult.of(data)
+        for note in (*data.notes, *exhausted_warning(result.estimate)):
             warn(note, DataWarning)
-        censored = np.unique(data.time[~data.is_event & data.first_and_last[1]])
-        self._take(StepsResult(Description.of(data), found, *standard_errors(found), censored))
+        groupings = groupings_in(frame, (options.duration_col, options.event_col))
+        self._take(replace(result, groupings=groupings))
         return self
 
     @property
@@ -104,9 +116,9 @@ class AalenJohansenFitter(Fitter):
         """The causes' labels, in the order of all columns."""
         return list(self._fitted().description.causes)
 
-    def _frame(self, times: Array, values: Array) -> pd.DataFrame:
+    def _frame(self, times: Array, values: Array, kind: str = "") -> pd.DataFrame:
         columns = (
-            pd.Index(self.causes_, name="cause") if values.ndim > 1 else pd.Index(["survival"])
+            pd.Index([kind]) if kind in OF_ALL_CAUSES else pd.Index(self.causes_, name="cause")
         )
         return pd.DataFrame(values, pd.Index(times, name="time"), columns, copy=True)
 
@@ -135,39 +147,45 @@ class AalenJohansenFitter(Fitter):
         }
         return band_frame(found.times, self.causes_, {name: v[None] for name, v in values.items()})
 
-    def _at(self, kind: str, times: ArrayLike, X: object) -> tuple[Array, Array, Array]:
+    def _at(self, kind: str, times: ArrayLike) -> tuple[Array, Array, Array]:
         """The times, and a curve's values and errors there."""
+        require_kind(kind)
+        fitted = self._fitted()
+        points = as_times(times, fitted.description.time_unit)
+        values, errors = fitted.at(kind, points)
+        warn_past_follow_up(fitted, points)
+        return points, values, errors
+
+    def _predict(self, kind: str, times: ArrayLike, X: object) -> pd.DataFrame:
         if X is not None:
             raise ModelError("Aalen-Johansen has no covariates, so it takes no X.")
-        fitted = self._fitted()
-        points, found = as_times(times, fitted.description.time_unit), fitted.estimate
-        if kind == "cumulative_incidence":
-            values, errors, start = found.incidence, fitted.errors, 0.0
-        elif kind == "survival":
-            values, errors, start = found.survival, fitted.survival_errors, 1.0
-        else:
-            raise ModelError(f"kind must be 'cumulative_incidence' or 'survival'; got {kind!r}.")
-        last = fitted.description.last_time
-        if found.survival[-1] > 0 and (points > last).any():
-            warn(
-                f"The follow-up ends at time {last:g}, and Aalen-Johansen knows nothing past it: "
-                "the curves and their limits there are those of that time. A parametric fit can "
-                "extrapolate.",
-                DataWarning,
-            )
-        return (
-            points,
-            step_values(found.times, values, points, start),
-            step_values(found.times, errors, points),
-        )
+        return self._frame(*self._at(kind, times)[:2], kind)
 
     def predict_cumulative_incidence(self, times: ArrayLike, X: None = None) -> pd.DataFrame:
         """P(T <= t, C = j): a row for each time and a column for each cause."""
-        return self._frame(*self._at("cumulative_incidence", times, X)[:2])
+        return self._predict("cumulative_incidence", times, X)
 
     def predict_survival_function(self, times: ArrayLike, X: None = None) -> pd.DataFrame:
         """P(T > t), the Kaplan-Meier estimate, as the column ``survival``."""
-        return self._frame(*self._at("survival", times, X)[:2])
+        return self._predict("survival", times, X)
+
+    def predict_time_lost(self, times: ArrayLike, X: None = None) -> pd.DataFrame:
+        """The mean time lost to each cause by each time, which is the area under its incidence.
+
+        Examples
+        --------
+        >>> import phfit
+        >>> fit = phfit.AalenJohansenFitter().fit(phfit.datasets.load_mgus2())
+        >>> fit.predict_time_lost([120]).round(2)
+        cause     1      2
+        time
+        120.0  4.09  37.37
+        """
+        return self._predict("time_lost", times, X)
+
+    def predict_restricted_mean_life(self, times: ArrayLike, X: None = None) -> pd.DataFrame:
+        """The mean of min(T, t), which is t less the time lost to all causes."""
+        return self._predict("restricted_mean_life", times, X)
 
     def confidence_bands(
         self,
@@ -182,7 +200,7 @@ class AalenJohansenFitter(Fitter):
         Parameters
         ----------
         times : array_like
-        kind : {"cumulative_incidence", "survival"}
+        kind : {"cumulative_incidence", "survival", "time_lost", "restricted_mean_life"}
         level : float
         method : {"delta"}
 
@@ -193,12 +211,77 @@ class AalenJohansenFitter(Fitter):
         """
         if method != "delta":
             raise ModelError(f"Aalen-Johansen limits have only method='delta'; got {method!r}.")
-        points, values, errors = self._at(kind, times, None)
-        lower, upper = probability_limits(values, errors, level)
-        columns = ["all"] if kind == "survival" else self.causes_
+        points, values, errors = self._at(kind, times)
+        most = np.where(points > 0, points, 1)[:, None] if kind in AREAS else 1
+        lower, upper = (most * x for x in probability_limits(values / most, errors / most, level))
+        columns = ["all"] if kind in OF_ALL_CAUSES else self.causes_
         arrays = {"estimate": values, "lower": lower, "upper": upper, "se": errors}
         shape = (1, len(points), len(columns))
         return band_frame(points, columns, {name: a.reshape(shape) for name, a in arrays.items()})
+
+    def contrast(
+        self,
+        name: Label,
+        values: Iterable[Label],
+        times: ArrayLike,
+        kind: str = "cumulative_incidence",
+        *,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The difference and the ratio between groups, without adjustment for anything else.
+
+        Parameters
+        ----------
+        name : str
+            The column of the fitted table that holds the groups.
+        values, times, kind, level
+            As for `CoxianFitter.contrast`. The first value is the reference.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `CoxianFitter.contrast`. A ratio has no limits while a group has no events.
+
+        Examples
+        --------
+        >>> import phfit
+        >>> fit = phfit.AalenJohansenFitter().fit(phfit.datasets.load_mgus2())
+        >>> table = fit.contrast("sex", ["F", "M"], [120], "time_lost").query("cause == 2")
+        >>> table[["measure", "estimate", "lower", "upper"]].round(2)
+              measure  estimate  lower  upper
+        1  difference      9.47   4.85  14.09
+        3       ratio      1.29   1.14   1.47
+        """
+        require_kind(kind)
+        fitted, level = self._fitted(), checked_level(level)
+        points = as_times(times, fitted.description.time_unit)
+        return group_contrast(name, groups_of(fitted, name, values), points, kind).table(level)
+
+    def plot_contrast(
+        self,
+        name: Label,
+        values: Iterable[Label],
+        times: ArrayLike | None = None,
+        kind: str = "cumulative_incidence",
+        *,
+        measure: str = "difference",
+        level: float = 0.95,
+        axes: "Sequence[Axes] | None" = None,
+        color: Colours | None = None,
+        label: str | None = None,
+    ) -> Array:
+        """Draw a `contrast`, by default for as long as all the groups were followed.
+
+        The arguments and the result are those of `CoxianFitter.plot_contrast`.
+        """
+        require_kind(kind)
+        groups = groups_of(fitted := self._fitted(), name, values)
+        if times is None:
+            times = np.linspace(0, min(each.description.last_time for each in groups.values()), 400)
+        points = as_times(times, fitted.description.time_unit)
+        table = group_contrast(name, groups, points, kind).table(level)
+        options = curves.PlotOptions(color, label)
+        return comparisons.plot_contrast(table, measure, axes, options, kind not in AREAS)
 
     def print_summary(self) -> None:
         """Print the data's description, and the estimate at a few times."""

@@ -6,6 +6,7 @@ from phfit._record import Record
 from phfit._types import Array, Label
 from phfit.models.steps import Steps
 from phfit.numerics.aalen_johansen import Estimate
+from phfit.numerics.step_influence import Variances
 from phfit.persistence.data import description_fields, read_description
 from phfit.results.steps import StepsResult
 
@@ -23,6 +24,15 @@ def _optional(record: Record, key: str, shape: tuple[int | None, ...]) -> Array 
     return record.array(key, shape, 0) if record.has(key) else None
 
 
+def _area_fields(variances: Variances) -> dict[str, object]:
+    return {"area_variance": variances.area, "area_covariance": variances.cross}
+
+
+def _read_variances(record: Record, errors: Array) -> Variances:
+    area = record.array("area_variance", errors.shape, 0)
+    return Variances(errors**2, area, record.array("area_covariance", errors.shape))
+
+
 def fields_of(result: StepsResult) -> dict[str, object]:
     found = result.estimate
     estimate = {
@@ -34,6 +44,7 @@ def fields_of(result: StepsResult) -> dict[str, object]:
         "survival_se": result.survival_errors,
         "incidence_se": result.errors,
         "censoring_times": result.censored,
+        "robust": None if result.robust is None else _area_fields(result.robust),
     }
     return {"kind": KIND, "data": description_fields(result.description), "estimate": estimate}
 
@@ -49,13 +60,12 @@ def read(content: Record) -> StepsResult:
         record.array("survival", by_time, 0, _ONE),
         record.array("incidence", by_cause, 0, _ONE),
     )
-    return StepsResult(
-        description,
-        estimate,
-        record.array("incidence_se", by_cause, 0),
-        record.array("survival_se", by_time, 0),
-        _optional(record, "censoring_times", (None,)),
-    )
+    errors = record.array("incidence_se", by_cause, 0), record.array("survival_se", by_time, 0)
+    robust = None
+    if "robust" in record.names() and record.has("robust"):
+        robust = _read_variances(record.record("robust"), np.column_stack(errors))
+    censored = _optional(record, "censoring_times", (None,))
+    return StepsResult(description, estimate, *errors, censored, robust)
 
 
 def reference_fields(steps: Steps) -> dict[str, object]:

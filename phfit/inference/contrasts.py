@@ -1,0 +1,81 @@
+"""Differences and ratios between curves, with their limits, as a table."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from phfit._errors import ModelError
+from phfit._text import listed
+from phfit._types import Array, Label
+from phfit.inference.bands import normal_quantile
+from phfit.models.time_lost import AREAS, OF_ALL_CAUSES
+
+CONTRAST_KINDS = ("cumulative_incidence", "survival", *AREAS)
+MEASURES = ("difference", "ratio")
+
+
+def require_kind(kind: str) -> None:
+    """Refuse anything but a probability or the area under one."""
+    if kind not in CONTRAST_KINDS:
+        raise ModelError(f"kind must be one of {listed(CONTRAST_KINDS)}; got {kind!r}.")
+
+
+def compared_values(values: Iterable[Label]) -> list[Label]:
+    """Two or more different values, of which the first is the reference."""
+    found = list(values) if pd.api.types.is_list_like(values, allow_sets=False) else []
+    is_plain = all(pd.api.types.is_scalar(value) for value in found)
+    if len(found) < 2 or not is_plain or len(set(found)) < len(found):
+        raise ModelError(
+            "values must be a list of two or more different values, of which the first is the "
+            f"reference; got {values!r:.100}."
+        )
+    return found
+
+
+def gaps(curves: Array) -> Array:
+    """From curves by value, time and column: each later one's difference, and its log ratio."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.array([curves[1:] - curves[0], np.log(curves[1:] / curves[0])])
+
+
+class Contrast(NamedTuple):
+    """Curves by value, time and column, and the errors of their `gaps`."""
+
+    name: Label
+    values: list[Label]
+    kind: str
+    times: Array
+    causes: Sequence[Label]
+    curves: Array
+    errors: Array
+
+    def table(self, level: float, since: float = 0.0) -> pd.DataFrame:
+        """The long table, with Wald limits and p-values; for a ratio, on the log scale."""
+        estimate = gaps(self.curves)
+        errors = np.where(np.isfinite(estimate), self.errors, np.nan)
+        arm = normal_quantile(level) * errors
+        ends = np.array([estimate, estimate - arm, estimate + arm])
+        most = np.maximum(self.times - since, 0)[:, None] if self.kind in AREAS else 1
+        with np.errstate(all="ignore"):
+            ends[:, 0], ends[:, 1] = np.clip(ends[:, 0], -most, most), np.exp(ends[:, 1])
+            p_value = np.where(errors > 0, 2 * ndtr(-np.abs(estimate) / errors), np.nan)
+        numbers = dict(zip(("estimate", "lower", "upper"), ends, strict=True))
+        numbers |= {"p_value": p_value, "at_value": self.curves[1:], "at_reference": self.curves[0]}
+        causes = ["all"] if self.kind in OF_ALL_CAUSES else self.causes
+        measure, value, cause, time = np.indices(estimate.swapaxes(2, 3).shape).reshape(4, -1)
+        labels = pd.Series(self.values).to_numpy()
+        columns = {
+            "time": self.times[time],
+            "cause": pd.Series(causes).to_numpy()[cause],
+            "value": labels[1 + value],
+            "reference": labels[0 * value],
+            "measure": np.array(MEASURES, dtype=object)[measure],
+        }
+        for key, array in numbers.items():
+            columns[key] = np.broadcast_to(array, estimate.shape)[measure, value, time, cause]
+        table = pd.DataFrame(columns)
+        table.attrs.update(name=self.name, kind=self.kind, level=level)
+        return table

@@ -1,0 +1,71 @@
+"""Figures of contrasts, and of the check of proportional hazards."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from phfit._errors import ModelError
+from phfit._types import Array
+from phfit.plotting.layers import Layer, finish, layers_of
+from phfit.plotting.style import GREY, PlotOptions, dashes, new_panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_contrast(
+    table: pd.DataFrame,
+    measure: str,
+    axes: Sequence[Axes] | Array | None,
+    options: PlotOptions,
+    as_steps: bool = False,
+) -> Array:
+    """One measure of a contrast's table against time, with its band, in a panel for each cause."""
+    rows = table[table["measure"] == measure].sort_values("time", kind="stable")
+    if not len(rows):
+        raise ModelError(f"measure must be 'difference' or 'ratio'; got {measure!r}.")
+    causes, values = table["cause"].unique(), table["value"].unique()
+    what, reference = table.attrs["kind"].replace("_", " "), table["reference"].iloc[0]
+    names = [f"{table.attrs['name']} = {value} against {reference}" for value in values]
+    ylabel = f"{'ratio of' if measure == 'ratio' else 'difference in'} {what}"
+    panels = new_panels(axes, len(causes), (4.8, 3.8))
+    for cause, ax in zip(causes, panels, strict=True):
+        layer = Layer(f"cause: {cause}", options, ylabel=ylabel)
+        for k, style in enumerate(layer.styles(ax, names)):
+            part = rows[(rows["cause"] == cause) & (rows["value"] == values[k])]
+            part, color = part[np.isfinite(part["upper"])], style["color"]
+            ax.fill_between(
+                *(part[key] for key in ("time", "lower", "upper")),
+                step="post" if as_steps else None,
+                color=color,
+                alpha=0.18,
+                lw=0,
+            )
+            (line,) = ax.plot(part["time"], part["estimate"], color=color, ls=dashes(k), lw=1.8)
+            line.set_drawstyle("steps-post" if as_steps else "default")
+            layer.add(line, names[k])
+        band = f"pointwise {100 * table.attrs['level']:g}% band"
+        layer.notes.append((band, {"color": (0.5, 0.5, 0.5, 0.25), "lw": 7}))
+        ax.axhline(1 if measure == "ratio" else 0, color=GREY, lw=0.8)
+        ax.set(xlabel="time", xlim=(0, None))
+        if measure == "ratio":
+            _ratio_scale(ax)
+        finish(ax)
+        if ax is not panels[0] and len(layers_of(ax)) == 1:  # the first panel's legend serves all
+            ax.get_legend().remove()
+    return panels
+
+
+def _ratio_scale(ax: Axes) -> None:
+    from matplotlib import ticker
+
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    wide = ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,), numticks=9)
+    ax.yaxis.set_major_locator(ticker.MaxNLocator(6) if high < 5 * low else wide)
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_locator(ticker.NullLocator())
