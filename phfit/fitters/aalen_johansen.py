@@ -14,6 +14,7 @@ from phfit.data.arguments import with_named_columns
 from phfit.data.options import FORMULAS, DataOptions, data_options, with_keywords_of
 from phfit.data.tables import counted_rows, read_plain
 from phfit.fitters.base import Fitter
+from phfit.fitters.scoring import brier_score
 from phfit.inference.bands import checked_level, probability_limits
 from phfit.inference.contrasts import require_kind
 from phfit.inference.reference import AALEN_JOHANSEN, exhausted_warning, round_times
@@ -93,9 +94,15 @@ class AalenJohansenFitter(Fitter):
         self
         """
         options = data_options(duration_col, event_col, **keywords)
-        if options.given().keys() & {*FORMULAS, "shared_effects"}:
+        if any(options.given().get(name, "1") != "1" for name in (*FORMULAS, "shared_effects")):
             raise DataError("Aalen-Johansen takes no formula. Fit each group by itself.")
-        table, options = with_named_columns(df, options)
+        table, options = with_named_columns(df, options, x_as_formula=True)
+        if options.formula not in (None, "1"):
+            warn(
+                f"Aalen-Johansen has no covariates, so it ignores X ({options.formula:.200}). If "
+                "that is meant, pass formula='1'.",
+                DataWarning,
+            )
         data = read_plain(frame := counted_rows(table, options), options)
         if not data.is_complete:
             raise DataError(
@@ -108,7 +115,7 @@ class AalenJohansenFitter(Fitter):
         for note in (*data.notes, *exhausted_warning(result.estimate)):
             warn(note, DataWarning)
         groupings = groupings_in(frame, (options.duration_col, options.event_col))
-        self._take(replace(result, groupings=groupings))
+        self._take(replace(result, options=options, groupings=groupings))
         return self
 
     @property
@@ -186,6 +193,14 @@ class AalenJohansenFitter(Fitter):
     def predict_restricted_mean_life(self, times: ArrayLike, X: None = None) -> pd.DataFrame:
         """The mean of min(T, t), which is t less the time lost to all causes."""
         return self._predict("restricted_mean_life", times, X)
+
+    def score(self, df: object, y: object = None, **data_keywords: object) -> float:
+        """Minus the mean of `phfit.brier_score` on a table, so that higher is better.
+
+        Steps have no likelihood on new rows, so this is not on the scale of the other fitters'
+        ``score``. To compare with those, use `phfit.brier_score` for all.
+        """
+        return -float(brier_score(self, df, None, y=y, **data_keywords).to_numpy().mean())
 
     def confidence_bands(
         self,

@@ -4,11 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from phfit._errors import DataError
 from phfit._types import Array
 from phfit.data.observations import Observations
 from phfit.inference.reference import product_limit
 from phfit.models.steps import Steps, step_values
 from phfit.numerics import aalen_johansen
+from phfit.numerics.concordance import lower_risks
 
 Incidence = Callable[[Array], Array]
 
@@ -82,6 +84,16 @@ def residual_hazard(data: Observations, at_exit: Array, at_entry: Array) -> tupl
     return found.times[steps], hazard + at_entry.min()
 
 
+def _uncensored_until(data: Observations, times: Array) -> Array:
+    """The chance of not being censored before each time, by Kaplan and Meier's estimate."""
+    found = product_limit(data)
+    # A unit that fails at a censoring time was no longer exposed to that censoring.
+    exposed = found.at_risk - found.events.sum(axis=1)
+    staying = np.append(found.at_risk[1:], 0)
+    uncensored = np.cumprod(np.where(exposed > 0, staying / np.where(exposed > 0, exposed, 1), 1))
+    return np.append(1, uncensored)[np.searchsorted(found.times, times)]
+
+
 def brier_scores(
     data: Observations, times: Array, predicted: Array, censoring: Observations
 ) -> Array:
@@ -91,16 +103,34 @@ def brier_scores(
     al.; Gerds and Schumacher), with the censoring law estimated from ``censoring``. With delayed
     entry, only the units present from the start would be comparable, so it is not supported.
     """
-    found = product_limit(censoring)
-    # A unit that fails at a censoring time was no longer exposed to that censoring.
-    exposed = found.at_risk - found.events.sum(axis=1)
-    staying = np.append(found.at_risk[1:], 0)
-    uncensored = np.cumprod(np.where(exposed > 0, staying / np.where(exposed > 0, exposed, 1), 1))
-    before_exit = np.append(1, uncensored)[np.searchsorted(found.times, data.time)]
-    at_times = step_values(found.times, uncensored, times, 1.0)
-    over = data.time[:, None] <= times
-    chance = np.where(over, before_exit[:, None], at_times)
-    known = (~over | data.is_event[:, None]) & (chance > 0)
+    ends = data.upper[:, None]
+    failed = (ends <= times) & data.is_event[:, None]
+    chance = _uncensored_until(censoring, np.minimum(ends, times))
+    known = (failed | (ends >= times)) & (chance > 0)  # one censored at a time has outlasted it
     weights = data.weight[:, None] * known / np.where(known, chance, 1)
-    happened = over[:, :, None] & (data.cause[:, None, None] == np.arange(len(data.causes)))
+    happened = failed[:, :, None] & (data.cause[:, None, None] == np.arange(len(data.causes)))
     return np.einsum("rt,rtj->tj", weights, (happened - predicted) ** 2) / data.weight.sum()
+
+
+def concordance(data: Observations, risk: Array, cause: int, horizon: float) -> float:
+    """Wolbers's index of risks by row, with pairs weighted by their chance of being seen."""
+    order = np.lexsort((~data.is_event, data.upper))  # at each time, the failures come first
+    time, code, weight, risk = (x[order] for x in (data.upper, data.cause, data.weight, risk))
+    chance, failed = _uncensored_until(data, time), data.is_event[order]
+    cases = (code == cause) & (time <= horizon)
+    ends = time[cases]
+    tied = np.searchsorted(time[failed], ends, "right") - np.searchsorted(time[failed], ends)
+    over = np.searchsorted(time, ends) + tied
+    pairs = np.zeros(2)
+    if cases.any():
+        later = lower_risks(risk[::-1], weight[::-1], len(time) - over, risk[cases])
+        competing = lower_risks(
+            risk, weight * (failed & (code != cause)) / chance, over, risk[cases]
+        )
+        pairs = (np.array(later) / chance[cases] + competing) @ (weight / chance)[cases]
+    if not pairs[1] > 0:
+        raise DataError(
+            f"No pair of units can be compared for cause {data.causes[cause]!r} by time "
+            f"{horizon:g}. Give a later time, or more rows."
+        )
+    return float(pairs[0] / pairs[1])

@@ -6,7 +6,6 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
 from phfit._errors import DataError, DataWarning, ModelError, warn
 from phfit._types import Array
@@ -18,6 +17,7 @@ from phfit.data.tables import counted_rows, read_plain
 from phfit.data.units import consecutive_rows
 from phfit.io.columns import column
 from phfit.numerics.aalen_johansen import weight_from
+from phfit.numerics.chi_square import chi_square
 from phfit.numerics.gray import gray_scores
 
 _MOST_GROUPS, _MOST_STRATA = 100, 1000
@@ -65,13 +65,19 @@ def _scores(data: Observations, masks: Sequence[Array], rho: float) -> list[tupl
     return [gray_scores(at_risk, own, failed - own, rho) for own in by_cause]
 
 
-def _chi_square(scores: Array, covariance: Array) -> tuple[float, int, float]:
-    values, vectors = np.linalg.eigh(covariance)
-    kept = values > 1e-10 * max(values[-1], 1)  # a group never at risk adds no degree of freedom
-    if not kept.any():
-        return math.nan, 0, math.nan
-    statistic = float(((scores @ vectors[:, kept]) ** 2 / values[kept]).sum())
-    return statistic, int(kept.sum()), float(chdtrc(kept.sum(), statistic))
+def gray_table(
+    data: Observations, groups: Sequence[Array], strata: Sequence[Array] = (), rho: float = 0.0
+) -> pd.DataFrame:
+    """The tests, from a mask for each group and for each stratum, if any."""
+    _require_plain(data)
+    parts = [_scores(data.take(rows), [mask[rows] for mask in groups], rho) for rows in strata]
+    tests = []
+    for of_cause in zip(*(parts or [_scores(data, groups, rho)]), strict=True):
+        scores, covariance = (np.sum(terms, axis=0) for terms in zip(*of_cause, strict=True))
+        # A group that is never at risk of a failure adds no degree of freedom.
+        tests.append(chi_square(scores, covariance, 1e-10 * max(np.trace(covariance), 1)))
+    causes = pd.Index(list(data.causes), name="cause")
+    return pd.DataFrame(tests, causes, ["statistic", "df", "p_value"])
 
 
 def gray_test(
@@ -129,7 +135,7 @@ def gray_test(
     table, options = with_named_columns(df, options)
     table, by = with_column(table, by, "by")
     table, strata = with_column(table, strata, "strata")
-    _require_plain(data := read_plain(frame := counted_rows(table, options), options))
+    data = read_plain(frame := counted_rows(table, options), options)
 
     def masks_of(name: object, option: str, most: int) -> list[Array]:
         require_constant(series := column(frame, name, option), data)
@@ -139,12 +145,5 @@ def gray_test(
         raise DataError(f"Column {by!r} has one value, and the test needs two groups or more.")
     for note in data.notes:
         warn(note, DataWarning)
-    layers = [slice(None)] if strata is None else masks_of(strata, "strata", _MOST_STRATA)
-    positions = np.arange(len(data))
-    parts = [_scores(data.take(positions[s]), [g[s] for g in groups], float(rho)) for s in layers]
-    rows = [
-        _chi_square(*(np.sum(terms, axis=0) for terms in zip(*of_cause, strict=True)))
-        for of_cause in zip(*parts, strict=True)
-    ]
-    causes = pd.Index(list(data.causes), name="cause")
-    return pd.DataFrame(rows, causes, ["statistic", "df", "p_value"])
+    layers = [] if strata is None else masks_of(strata, "strata", _MOST_STRATA)
+    return gray_table(data, groups, layers, float(rho))

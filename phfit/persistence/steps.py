@@ -1,5 +1,7 @@
 """How a file holds nonparametric curves: an Aalen-Johansen fit, or a parametric fit's reference."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from phfit._record import Record
@@ -7,7 +9,12 @@ from phfit._types import Array, Label
 from phfit.models.steps import Steps
 from phfit.numerics.aalen_johansen import Estimate
 from phfit.numerics.step_influence import Variances
-from phfit.persistence.data import description_fields, read_description
+from phfit.persistence.data import (
+    description_fields,
+    keyword_fields,
+    read_description,
+    read_keywords,
+)
 from phfit.results.steps import StepsResult
 
 KIND = "aalen_johansen"
@@ -46,7 +53,12 @@ def fields_of(result: StepsResult) -> dict[str, object]:
         "censoring_times": result.censored,
         "robust": None if result.robust is None else _area_fields(result.robust),
     }
-    return {"kind": KIND, "data": description_fields(result.description), "estimate": estimate}
+    return {
+        "kind": KIND,
+        "data": description_fields(result.description),
+        "keywords": keyword_fields(result.options),
+        "estimate": estimate,
+    }
 
 
 def read(content: Record) -> StepsResult:
@@ -65,7 +77,10 @@ def read(content: Record) -> StepsResult:
     if "robust" in record.names() and record.has("robust"):
         robust = _read_variances(record.record("robust"), np.column_stack(errors))
     censored = _optional(record, "censoring_times", (None,))
-    return StepsResult(description, estimate, *errors, censored, robust)
+    result = StepsResult(description, estimate, *errors, censored, robust)
+    if "keywords" not in content.names():  # format 1 did not keep them
+        return result
+    return replace(result, options=read_keywords(content.record("keywords")))
 
 
 def reference_fields(steps: Steps) -> dict[str, object]:

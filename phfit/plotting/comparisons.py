@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from phfit._errors import ModelError
-from phfit._types import Array
+from phfit._types import Array, Label
 from phfit.plotting.layers import Layer, finish, layers_of
-from phfit.plotting.style import GREY, PlotOptions, dashes, new_panels
+from phfit.plotting.style import GREY, PlotOptions, dashes, marker, new_panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,10 +54,49 @@ def plot_contrast(
         ax.set(xlabel="time", xlim=(0, None))
         if measure == "ratio":
             _ratio_scale(ax)
-        finish(ax)
-        if ax is not panels[0] and len(layers_of(ax)) == 1:  # the first panel's legend serves all
-            ax.get_legend().remove()
+        _finish_panel(ax, panels)
     return panels
+
+
+class Ratios(NamedTuple):
+    """A cause's log ratios and their half-widths, by period and column, and the fitted ones."""
+
+    cause: Label
+    times: Array
+    estimates: Array
+    arms: Array
+    fitted: Array
+
+
+def plot_ratios(
+    series: Sequence[Ratios],
+    names: Sequence[str],
+    axes: Sequence[Axes] | Array | None,
+    options: PlotOptions,
+) -> Array:
+    """Hazard ratios by period over the constant ones, in a panel for each column."""
+    panels = new_panels(axes, len(names), (4.8, 3.8))
+    for k, ax in enumerate(panels):
+        layer = Layer(names[k], options, ylabel="hazard ratio, with 95% interval")
+        styles = layer.styles(ax, [each.cause for each in series])
+        for j, (each, style) in enumerate(zip(series, styles, strict=True)):
+            centre, arm, color = each.estimates[:, k], each.arms[:, k], style["color"]
+            ax.vlines(each.times, *np.exp([centre - arm, centre + arm]), color=color, lw=1.2)
+            (points,) = ax.plot(each.times, np.exp(centre), marker(j), ms=5, color=color)
+            layer.add(points, f"cause: {each.cause}")
+            if np.isfinite(centre).any():
+                ax.axhline(np.exp(each.fitted[k]), color=color, ls="--", lw=1.1)
+        layer.notes.append(("the fit's constant ratio", {"color": GREY, "ls": "--", "lw": 1.1}))
+        ax.set(xlabel="time", xlim=(0, None))
+        _ratio_scale(ax)
+        _finish_panel(ax, panels)
+    return panels
+
+
+def _finish_panel(ax: Axes, panels: Array) -> None:
+    finish(ax)
+    if ax is not panels[0] and len(layers_of(ax)) == 1 and (legend := ax.get_legend()):
+        legend.remove()  # the first panel's serves all
 
 
 def _ratio_scale(ax: Axes) -> None:

@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 import pandas as pd
 
+from phfit._errors import ModelError, NotFitted
 from phfit._types import Array
 from phfit.data.description import Description
 from phfit.data.observations import Observations
+from phfit.data.options import DataOptions
 from phfit.inference.reference import product_limit
 from phfit.inference.step_errors import step_errors
 from phfit.models.checks import at_most_one
@@ -17,6 +19,7 @@ from phfit.models.steps import step_values
 from phfit.models.time_lost import require_finite
 from phfit.numerics.aalen_johansen import Estimate
 from phfit.numerics.step_influence import Variances, greenwood, step_areas, with_any_cause
+from phfit.results.result import FitResult
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class StepsResult:
     censored: Array | None
     robust: Variances | None = None
     data: Observations | None = None
+    options: DataOptions = field(default_factory=DataOptions)
     groupings: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @classmethod
@@ -75,3 +79,18 @@ class StepsResult:
         gap = (times - last)[:, None]
         variance = of_area + 2 * gap * cross + gap**2 * of_curve
         return area + gap * curve, np.sqrt(np.maximum(variance, 0))
+
+
+class Holder(Protocol):
+    """Any fitter."""
+
+    _result: object
+
+
+def fit_or_steps_of(fitter: Holder) -> FitResult | StepsResult:
+    """A fitter's result, which must be one for times and causes."""
+    if fitter._result is None:
+        raise NotFitted(type(fitter).__name__)
+    if not isinstance(fitter._result, FitResult | StepsResult):
+        raise ModelError("This needs a fit to times and causes, not one to paths.")
+    return fitter._result
