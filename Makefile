@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: report test benchmark notebooks figure
+.PHONY: report test docs examples benchmark notebooks
 
 report: .venv/.run
 	$(BIN)/phfit report datasets/vhf.csv
@@ -11,6 +11,14 @@ test: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2
+	$(MAKE) docs
+
+docs: .venv/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going -c docs -d build/doctrees . build/site
+	@echo "Open build/site/index.html"
+
+examples: .venv/.test
+	$(BIN)/python -m docs.examples
 
 benchmark: .venv/.test
 	$(BIN)/python -m benchmarks
@@ -22,12 +30,6 @@ notebooks: .venv/.test
 	    nbclient.NotebookClient(notebook, record_timing=False).execute(); \
 	    nbformat.write(notebook, '$$path')" || exit 1; done
 
-figure: .venv/.run
-	$(BIN)/python -c "import phfit; \
-	    ax = phfit.CoxianFitter(3).fit(phfit.datasets.load_vhf()).plot(bands=True); \
-	    ax.set(xlabel='hours', title='VHF radios: a three-phase fit, with 95% bands'); \
-	    ax.figure.set_size_inches(6.4, 3.2); ax.figure.savefig('docs/vhf.png', dpi=100)"
-
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
@@ -36,5 +38,9 @@ $(BIN)/python:
 	touch $@
 
 .venv/.test: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[test]"
+	$(BIN)/python -m pip install --quiet --editable ".[test,docs]"
+	touch $@ .venv/.run .venv/.docs
+
+.venv/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
 	touch $@ .venv/.run

@@ -1,4 +1,8 @@
+import dataclasses
+import doctest
+import importlib
 import os
+import pkgutil
 import re
 import shlex
 
@@ -7,17 +11,14 @@ import pytest
 from nbclient import NotebookClient
 
 import phfit
+from docs import examples
 from phfit import _limits
 from phfit.cli import main
 from phfit.data.formulas import TRANSFORMS
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = examples.PAGES
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-
-
-def examples(page):
-    return re.findall(r"^```(python|console)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
 def anchors(page):
@@ -25,16 +26,47 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.stem)
-def test_examples_run_without_a_warning(page, tmp_path, monkeypatch, capsys):
+NUMBER = r"-?\d[\d,]*\.?\d*(?:e[+-]?\d+)?"
+
+
+def assert_same_output(found, shown):
+    """The words must be the same, and the numbers but for what differs between machines."""
+    assert re.sub(NUMBER, "0", found).split() == re.sub(NUMBER, "0", shown).split()
+    for ours, theirs in zip(re.findall(NUMBER, found), re.findall(NUMBER, shown), strict=True):
+        last_digit = 10.0 ** -len(theirs.partition(".")[2])
+        ours, theirs = (float(text.replace(",", "")) for text in (ours, theirs))
+        assert ours == pytest.approx(theirs, rel=2e-3, abs=1.01 * last_digit)
+
+
+@pytest.mark.parametrize("page", list(filter(examples.blocks, PAGES)), ids=lambda page: page.stem)
+def test_examples_run_without_a_warning_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for language, code in examples(page):
-        if language == "python":
-            exec(compile(code, page.name, "exec"), names)
-        else:
-            assert all(main(shlex.split(line)[1:]) == 0 for line in code.splitlines())
+    for block, printed in examples.run(page):
+        if block["output"] is not None:
+            assert_same_output(printed, block["output"])
     assert "warning" not in capsys.readouterr().err
+
+
+def docstrings_with_examples():
+    finder, names = doctest.DocTestFinder(), [m.name for m in pkgutil.walk_packages(phfit.__path__, "phfit.")]
+    modules = [importlib.import_module(name) for name in names if name != "phfit.__main__"]
+    return [test for module in modules for test in finder.find(module, globs={}) if test.examples]
+
+
+@pytest.mark.parametrize("test", docstrings_with_examples(), ids=lambda test: test.name)
+def test_docstring_examples(test, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
+    assert not runner.run(test).failed
+
+
+def test_the_main_names_have_examples_and_all_are_in_the_reference():
+    reference = "".join(path.read_text("utf-8") for path in (ROOT / "docs/reference").glob("*.rst"))
+    for name in set(phfit.__all__) - {"__version__", "datasets"}:
+        assert re.search(rf":: {name}$", reference, re.M), name
+        item = getattr(phfit, name)
+        is_result = dataclasses.is_dataclass(item) or name in ("Approximation", "Report")
+        assert is_result or name.endswith(("Error", "Warning")) or ">>>" in item.__doc__, name
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -42,13 +74,6 @@ def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / path if path else page
         assert target.exists() and (not anchor or anchor in anchors(target)), (path, anchor)
-
-
-def test_the_api_page_names_every_public_method():
-    words = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text("utf-8")))
-    classes = [getattr(phfit, name) for name in phfit.__all__ if name[0].isupper()]
-    members = {name for each in classes for name in dir(each) if not name.startswith("_")}
-    assert members - set(dir(Exception)) <= words
 
 
 def test_the_stated_limits_and_transforms_are_the_real_ones():
