@@ -1,6 +1,5 @@
 """Sphinx settings. The source folder is the checkout, so the pages' links also work as files."""
 
-import re
 import shutil
 from pathlib import Path
 

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from phfit.fitters.registry import load
     from phfit.fitters.semi_markov import SemiMarkovFitter
     from phfit.inference.bootstrap import BootstrapInterval, BootstrapTest
+    from phfit.inference.gray import gray_test
     from phfit.io.reading import read_table
     from phfit.maintenance.inspection import PeriodicInspection
     from phfit.maintenance.interval import BestInterval, best_inspection_interval
@@ -45,6 +46,7 @@ _HOMES = {
     "fitters.registry": ["load"],
     "fitters.semi_markov": ["SemiMarkovFitter"],
     "inference.bootstrap": ["BootstrapInterval", "BootstrapTest"],
+    "inference.gray": ["gray_test"],
     "io.reading": ["read_table"],
     "maintenance.inspection": ["PeriodicInspection"],
     "maintenance.interval": ["BestInterval", "best_inspection_interval"],
@@ -96,6 +98,7 @@ __all__ = [
     "compare",
     "datasets",
     "discrete_weibull",
+    "gray_test",
     "likelihood_ratio_test",
     "load",
     "read_table",

@@ -4,7 +4,6 @@ import importlib
 import os
 import pkgutil
 import re
-import shlex
 
 import nbformat
 import pytest
@@ -13,7 +12,6 @@ from nbclient import NotebookClient
 import phfit
 from docs import examples
 from phfit import _limits
-from phfit.cli import main
 from phfit.data.formulas import TRANSFORMS
 from tests.support import ROOT
 
@@ -39,7 +37,9 @@ def assert_same_output(found, shown):
 
 
 @pytest.mark.parametrize("page", list(filter(examples.blocks, PAGES)), ids=lambda page: page.stem)
-def test_examples_run_without_a_warning_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
+def test_examples_run_without_a_warning_and_print_what_is_shown(
+    page, tmp_path, monkeypatch, capsys
+):
     monkeypatch.chdir(tmp_path)
     for block, printed in examples.run(page):
         if block["output"] is not None:
@@ -48,7 +48,10 @@ def test_examples_run_without_a_warning_and_print_what_is_shown(page, tmp_path, 
 
 
 def docstrings_with_examples():
-    finder, names = doctest.DocTestFinder(), [m.name for m in pkgutil.walk_packages(phfit.__path__, "phfit.")]
+    finder, names = (
+        doctest.DocTestFinder(),
+        [m.name for m in pkgutil.walk_packages(phfit.__path__, "phfit.")],
+    )
     modules = [importlib.import_module(name) for name in names if name != "phfit.__main__"]
     return [test for module in modules for test in finder.find(module, globs={}) if test.examples]
 

@@ -217,5 +217,5 @@ def rounding_warning(mean_sojourns: Array, data: Observations) -> list[str]:
     return [
         f"The times seem to be rounded to {step:g}, and a fitted phase lasts only "
         f"{mean_sojourns.min():.2g} on average, so it may describe the rounding. Fit with "
-        f"resolution={step:g}."
+        f"resolution={step:g}, and with rounding='down' if times count completed units."
     ]

@@ -14,6 +14,7 @@ from phfit.data.covariates import Covariates
 from phfit.data.description import Description
 from phfit.data.observations import Observations
 from phfit.data.options import DataOptions, data_options, with_keywords_of
+from phfit.data.population import variables_in
 from phfit.data.tables import Dataset, read_for_fitting
 from phfit.data.terms import Terms
 from phfit.families.base import Family
@@ -21,7 +22,7 @@ from phfit.fitters.base import Fitter, cloned
 from phfit.models.base import Model
 from phfit.optimize.likelihood import maximise
 from phfit.optimize.search import Candidates, Control, Optimum
-from phfit.results import cautions, figures, predictions, summaries, uncertainty
+from phfit.results import cautions, contrasts, figures, predictions, summaries, uncertainty
 from phfit.results.result import FitResult, Result, Solution, result_of
 from phfit.results.steps import StepsResult
 
@@ -111,7 +112,7 @@ class ParametricFitter(Fitter):
 
     def _take_solution(self, solution: Solution, dataset: Dataset, control: Control) -> Self:
         """Become a fit. Its warnings are kept in ``warnings_``, and not yet raised."""
-        data, covariates, options, _ = solution.dataset or dataset
+        data, covariates, options, frame = solution.dataset or dataset
         title = self._title(solution.components[0].family.core)
         result = FitResult(
             f"{title}, with cure" if self.cure else title,
@@ -125,6 +126,8 @@ class ParametricFitter(Fitter):
             covariates,
             data,
         )
+        if covariates is not None:
+            result.variables = variables_in(frame, covariates.variables)
         stalled = [] if solution.statistics.converged else [self._not_converged()]
         result.warnings += [
             *data.notes,
@@ -243,9 +246,12 @@ class ParametricFitter(Fitter):
     predict_subdensity = predictions.predict_subdensity
     predict_hazard = predictions.predict_hazard
     predict_survival_function = predictions.predict_survival_function
+    predict_time_lost = predictions.predict_time_lost
+    predict_restricted_mean_life = predictions.predict_restricted_mean_life
     model_for = predictions.model_for
 
     confidence_bands = uncertainty.confidence_bands
+    contrast = contrasts.contrast
     bootstrap = uncertainty.bootstrap
     goodness_of_fit = uncertainty.goodness_of_fit
 
@@ -255,6 +261,7 @@ class ParametricFitter(Fitter):
     plot_residuals = figures.plot_residuals
     plot_probability = figures.plot_probability
     plot_forest = figures.plot_forest
+    plot_contrast = contrasts.plot_contrast
     plot_covariate = figures.plot_covariate
 
 

@@ -7,6 +7,7 @@ from phfit.data.causes import NO_EVENT
 from phfit.data.observations import Observations
 from phfit.data.terms import event_bounds
 from phfit.inference.bands import probability_limits
+from phfit.inference.step_errors import step_errors
 from phfit.models.checks import at_most_one
 from phfit.models.steps import Steps
 from phfit.numerics import aalen_johansen, self_consistency
@@ -51,7 +52,7 @@ def aalen_johansen_steps(data: Observations, bare: bool, marks: Array | None) ->
     head = (AALEN_JOHANSEN, data.causes, found.times, incidence, _since(data), not data.resolution)
     if bare:
         return Steps(*head)
-    limits = probability_limits(incidence, aalen_johansen.standard_errors(found)[0], 0.95)
+    limits = probability_limits(incidence, step_errors(data, found)[0], 0.95)
     marks = round_times(found.times[-1]) if marks is None else marks
     entry = np.zeros(len(data)) if data.entry is None else data.entry
     at_risk = [data.weight @ ((data.time >= t) & ((entry < t) | (entry == 0))) for t in marks]

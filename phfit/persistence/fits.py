@@ -18,6 +18,7 @@ from phfit.models.discrete import DiscreteSemiMarkov
 from phfit.models.semi_markov import SemiMarkov
 from phfit.optimize.search import Control
 from phfit.persistence import data as saved_data
+from phfit.persistence import population as saved_units
 from phfit.persistence.steps import read_reference, reference_fields
 from phfit.results.component import Component
 from phfit.results.result import SAVED_UNITS, Derived, FitResult, PathsResult, Result, Statistics
@@ -196,6 +197,7 @@ def fields_of(result: Result, include_data: bool) -> dict[str, object]:
         },
         "reference": reference_fields(result.reference),
         "population": {"weight": weights} | saved_data.design_fields(designs),
+        "units": saved_units.fields_of(result.units),
         "rows": saved_data.row_fields(result.rows()) if include_data else None,
     }
 
@@ -243,6 +245,7 @@ def read(content: Record, families: Mapping[str, type[Family]]) -> Result:
         tuple(covariance for _, covariance in parts),
         read_reference(content.record("reference"), description.causes),
         (saved_data.read_designs(population, len(weights), covariates), weights),
+        None if covariates is None else saved_units.read(content, "units", covariates.variables),
     )
     search.require(search.text("seed").isdecimal(), "seed", "digits")
     control = Control(

@@ -11,6 +11,7 @@ from phfit.data.terms import likelihood_terms, zero_time_note
 from phfit.models.base import Model
 from phfit.models.checks import as_times
 from phfit.models.regression import Request
+from phfit.models.time_lost import OF_ALL_CAUSES, statistic_for
 from phfit.models.time_odds import TimeOddsRegression
 from phfit.results.requests import query, wide_frame
 from phfit.results.result import FitResult, Fitted, fit_result_of, result_of
@@ -33,14 +34,14 @@ def _predict(
         or np.any(np.asarray(since))
     ):
         request, rows = query(fit := fit_result_of(fitter), kind, times, X, average, since, path)
-        values = fit.regression.curves(request)
+        model = fit.regression
     else:
         request, rows = Request(kind, as_times(times, result.description.time_unit)), None
-        values = TimeOddsRegression.without_effects(result.model).curves(request)
+        model = TimeOddsRegression.without_effects(result.model)
+    values = statistic_for(model, request)(model)
     causes = pd.Index(list(result.model.causes), name="cause")
-    return wide_frame(
-        request.times, pd.Index(["survival"]) if kind == "survival" else causes, values, rows
-    )
+    columns = pd.Index([kind]) if kind in OF_ALL_CAUSES else causes
+    return wide_frame(request.times, columns, values, rows)
 
 
 def predict_cumulative_incidence(
@@ -124,6 +125,53 @@ def predict_survival_function(
 ) -> pd.DataFrame:
     """P(T > t): the column ``survival`` or, with several units, a column for each."""
     return _predict(self, "survival", times, X, average, given_survival_to, path)
+
+
+def predict_time_lost(
+    self: Fitted,
+    times: ArrayLike,
+    X: object = None,
+    *,
+    average: bool | ArrayLike = False,
+    given_survival_to: ArrayLike = 0,
+    path: object = None,
+) -> pd.DataFrame:
+    """The mean time lost to each cause by each time, which is the area under its incidence.
+
+    The arguments and the shape are those of `predict_cumulative_incidence`, with finite times.
+    ``confidence_bands(times, kind="time_lost")`` gives limits.
+
+    References
+    ----------
+    Andersen, P. K. (2013). Decomposition of number of life years lost according to causes of
+    death. Statistics in Medicine 32, 5278-5285.
+
+    Examples
+    --------
+    >>> import phfit
+    >>> fit = phfit.CoxianFitter(3).fit(phfit.datasets.load_vhf())
+    >>> fit.predict_time_lost([300]).round(0)
+    cause  confirmed  unconfirmed
+    time
+    300.0       66.0         39.0
+    """
+    return _predict(self, "time_lost", times, X, average, given_survival_to, path)
+
+
+def predict_restricted_mean_life(
+    self: Fitted,
+    times: ArrayLike,
+    X: object = None,
+    *,
+    average: bool | ArrayLike = False,
+    given_survival_to: ArrayLike = 0,
+    path: object = None,
+) -> pd.DataFrame:
+    """The mean time without failure up to each time, from 0 or from ``given_survival_to``.
+
+    It is what `predict_time_lost` leaves, in the shape of `predict_survival_function`.
+    """
+    return _predict(self, "restricted_mean_life", times, X, average, given_survival_to, path)
 
 
 def model_for(self: Fitted, x: object) -> Model:

@@ -15,6 +15,7 @@ from phfit.data.description import Description
 from phfit.data.designs import Designs
 from phfit.data.observations import Observations
 from phfit.data.options import DataOptions
+from phfit.data.population import Population
 from phfit.data.tables import Dataset
 from phfit.data.terms import likelihood_terms
 from phfit.inference import averaging, information
@@ -71,6 +72,7 @@ class Derived(NamedTuple):
     covariances: tuple[Covariance, ...]
     reference: Steps
     population: tuple[Designs, Array]
+    units: Population | None = None
 
 
 @dataclass
@@ -136,6 +138,7 @@ class FitResult(Result):
     data: Observations | None
     stored: Derived | None = None
     refit: Refit = warm_refit
+    variables: pd.DataFrame | None = None  # the columns behind the covariates of ``data``
 
     def rows(self) -> Observations:
         """The data."""
@@ -198,6 +201,13 @@ class FitResult(Result):
         if most < SAVED_UNITS:  # by way of what a file keeps, so that a loaded fit has the same
             designs, weights = self.population(SAVED_UNITS)
         return designs.representative(weights, most)
+
+    @cached_property
+    def units(self) -> Population | None:
+        """The fitted units' covariates as they were given, if they are known."""
+        if self.variables is None:
+            return None if self.stored is None else self.stored.units
+        return Population.of(self.variables, self.rows(), SAVED_UNITS)
 
     def observed_request(self, kind: str, times: Array) -> Request:
         """What the nonparametric curve estimates: the population's, from the first entry."""

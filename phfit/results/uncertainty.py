@@ -25,6 +25,7 @@ from phfit.inference.reference import reference_steps
 from phfit.inference.simulation import Simulator
 from phfit.models.base import Model
 from phfit.models.regression import KINDS, Regression, Request
+from phfit.models.time_lost import AREAS, FOR_ERRORS, OF_ALL_CAUSES, horizons, statistic_for
 from phfit.results.requests import band_frame, query
 from phfit.results.result import DRAWN_UNITS, FitResult, Fitted, combined, fit_result_of
 
@@ -61,6 +62,11 @@ def delta_limits(
     if request.kind in ("hazard", "subdensity"):
         errors = result.standard_errors(lambda model: model.curves(request))
         return bands.positive_limits(estimate, errors, level)
+    if request.kind in AREAS:  # as a share of its horizon, an area is a probability
+        errors = result.standard_errors(statistic_for(result.regression, request, FOR_ERRORS))
+        most = np.maximum(horizons(request), 1e-300)
+        lower, upper = bands.probability_limits(estimate / most, errors / most, level)
+        return lower * most, upper * most
     # Fixed anchors, so that a limit does not depend on which other times are asked for.
     anchors = _ANCHORS * result.description.last_time
     times = np.append(request.times, anchors)
@@ -94,7 +100,9 @@ def confidence_bands(
     ----------
     times, X, average, given_survival_to, path
         As for `predict_cumulative_incidence`.
-    kind : {"cumulative_incidence", "survival", "hazard", "subdensity"}
+    kind : str
+        "cumulative_incidence", "survival", "hazard", "subdensity", "time_lost" or
+        "restricted_mean_life".
     level : float
     method : {"delta", "bootstrap"}
         The delta method on the logit or log scale, which lets boundary parameters vary too; or
@@ -119,8 +127,8 @@ def confidence_bands(
     0  300.0    confirmed      0.41   0.37   0.46
     1  300.0  unconfirmed      0.23   0.19   0.27
     """
-    if kind not in KINDS:
-        raise ModelError(f"kind must be one of {listed(KINDS)}; got {kind!r}.")
+    if kind not in (kinds := (*KINDS, *AREAS)):
+        raise ModelError(f"kind must be one of {listed(kinds)}; got {kind!r}.")
     if method not in ("delta", "bootstrap"):
         raise ModelError(f"method must be 'delta' or 'bootstrap'; got {method!r}.")
     if simultaneous and method != "bootstrap":
@@ -129,12 +137,13 @@ def confidence_bands(
     request, rows = query(result, kind, times, X, average, given_survival_to, path)
     if kind == "hazard" and np.isinf(request.times).any():
         raise DataError("Bands for a hazard are given at finite times only.")
-    estimate = result.regression.curves(request)
+    statistic = statistic_for(result.regression, request)
+    estimate = statistic(result.regression)
     if method == "delta":
         lower, upper = delta_limits(result, request, estimate, level)
     else:
         plan = plan_of(self, n_boot, random_state, n_jobs)
-        curves, attrs["n_failed"] = resample(result, lambda model: model.curves(request), plan)
+        curves, attrs["n_failed"] = resample(result, statistic, plan)
         lower, upper = bands.percentile_limits(curves, level)
         if simultaneous:
             bounded = kind in ("cumulative_incidence", "survival")
@@ -144,7 +153,7 @@ def confidence_bands(
         "lower": np.minimum(lower, estimate),
         "upper": np.maximum(upper, estimate),
     }
-    columns = ["all"] if kind == "survival" else result.model.causes
+    columns = ["all"] if kind in OF_ALL_CAUSES else result.model.causes
     frame = band_frame(request.times, list(columns), values, rows)
     frame.attrs.update(attrs)
     return frame

@@ -20,4 +20,7 @@ def fold_weights(data: Observations, count: int, generator: np.random.Generator)
     ends, fold = np.cumsum(sizes[order]), np.arange(count)[:, None]
     dealt = np.empty((count, len(copies)))
     dealt[:, order] = (ends - fold - 1) // count - (ends - sizes[order] - fold - 1) // count
+    # Even shares of a count would make each test fold a small copy of its training fold.
+    if (many := sizes > 1).any():
+        dealt[:, many] = generator.multinomial(sizes[many], np.full(count, 1 / count)).T
     return dealt[:, group] * (data.weight / sizes[group])
