@@ -35,7 +35,7 @@ def as_model(model: Model | Fit) -> Model:
     """A model, also from a fitter that has one plain model."""
     if isinstance(model, Model):
         return model
-    if not isinstance(model, Fit):
+    if isinstance(model, type) or not isinstance(model, Fit):
         raise ModelError(f"Expected a model or a fitted fitter, got {type(model).__name__}.")
     try:
         return model.model_for(None)

@@ -96,7 +96,7 @@ def plot_diagram(model: Model, ax: Axes | None) -> Axes:
     """Draw a phase-type or semi-Markov model, below any diagram that the Axes already holds."""
     picture = _checked_picture(model)
     ax = new_axes(ax, diagram_size(model))
-    base = ax.get_ylim()[0] - 1.05 if ax.texts and not ax.axison else 0.0
+    base = ax.get_ylim()[0] - 1.15 if ax.texts and not ax.axison else 0.0
     count, causes = len(picture.states), len(model.causes)
     places = [np.array([(i + 0.5) / count, base + 0.8]) for i in range(count)]
     places += [np.array([(j + 0.5) / causes, base + 0.14]) for j in range(causes)]

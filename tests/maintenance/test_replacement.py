@@ -101,6 +101,7 @@ def test_a_fit_with_covariates_needs_a_unit(mgus2_regression):
         ({"n_boot": 20}, "needs the fitter"),
         ({"X": {"age": 1}}, "needs none"),
         ({"model": stats.expon()}, "Expected a model"),
+        ({"model": phfit.CoxianFitter}, "Expected a model"),
     ],
 )
 def test_refusals(arguments, message):
