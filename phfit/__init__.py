@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from phfit import datasets
     from phfit.fitters.aalen_johansen import AalenJohansenFitter
     from phfit.fitters.approximation import Approximation, approximate
+    from phfit.fitters.auto import AutoFitter
     from phfit.fitters.independent import IndependentRisksFitter
     from phfit.fitters.orders import OrderSelection, likelihood_ratio_test, select_order
     from phfit.fitters.phase_type import CanonicalFitter, CoxianFitter
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "fitters.aalen_johansen": ["AalenJohansenFitter"],
     "fitters.approximation": ["Approximation", "approximate"],
+    "fitters.auto": ["AutoFitter"],
     "fitters.independent": ["IndependentRisksFitter"],
     "fitters.orders": ["OrderSelection", "likelihood_ratio_test", "select_order"],
     "fitters.phase_type": ["CanonicalFitter", "CoxianFitter"],
@@ -67,6 +69,7 @@ _HOMES = {
 __all__ = [
     "AalenJohansenFitter",
     "Approximation",
+    "AutoFitter",
     "BestInterval",
     "BestReplacement",
     "BootstrapInterval",

@@ -12,7 +12,9 @@ from phfit.families.coxian import CoxianFamily
 from phfit.families.independent import IndependentFamily
 from phfit.families.semi_markov import SemiMarkovFamily
 from phfit.families.sojourns import SOJOURNS
+from phfit.families.spline import SplineFamily
 from phfit.fitters.aalen_johansen import AalenJohansenFitter
+from phfit.fitters.auto import AutoFitter
 from phfit.fitters.base import Fitter, built, file_name, with_result
 from phfit.fitters.independent import IndependentRisksFitter
 from phfit.fitters.parametric import ParametricFitter
@@ -33,6 +35,9 @@ class Entry(NamedTuple):
 
 
 REGISTRY = [
+    Entry(
+        AutoFitter, [SplineFamily, IndependentFamily, CoxianFamily, SemiMarkovFamily], {"auto": {}}
+    ),
     Entry(CoxianFitter, [CoxianFamily], {"coxian": {}}),
     Entry(CanonicalFitter, [CoxianFamily], {"canonical": {}}),
     Entry(

@@ -1,0 +1,128 @@
+"""The fitter that needs no settings."""
+
+from dataclasses import replace
+
+import pandas as pd
+
+from phfit._types import Seed
+from phfit.data.tables import Dataset
+from phfit.families.base import Family
+from phfit.fitters.parametric import ParametricFitter
+from phfit.optimize.search import Control
+from phfit.results.result import FitResult, Result, Solution, fit_result_of, result_of
+from phfit.results.steps import StepsResult
+from phfit.selection.combining import best_combination, reweighted_refit
+from phfit.selection.explanation import explanation, rounding_note
+
+_MAX_ITER, _TOL = 1000, 1e-6
+
+
+def _with_resolution(dataset: Dataset, step: float) -> Dataset:
+    """The data with each recorded failure time t read as (t - step, t]."""
+    return dataset._replace(
+        data=replace(dataset.data, resolution=step, rounding="up"),
+        options=replace(dataset.options, resolution=step, rounding="up"),
+    )
+
+
+class AutoFitter(ParametricFitter):
+    """Fit the curves that predict best, without choosing a model.
+
+    It smooths each cause's hazard as far as the data ask, and averages that fit with the Weibull,
+    lognormal, Coxian and cure models that describe the data about as well. Its bands allow for
+    their disagreement. With covariates, the smoothed hazards alone are the baseline, so that each
+    ratio is the same at all times.
+
+    Times that are evidently rounded are read as with ``resolution=``, and ``explanation_`` says so.
+
+    Parameters
+    ----------
+    random_state, n_jobs, progress
+        As for `CoxianFitter`. The workers and the bar serve the bootstrap.
+
+    Attributes
+    ----------
+    model_ : Model
+        The predictive distribution; with covariates, that of a unit at their means.
+    components_ : pandas.DataFrame
+        The models that were combined.
+    explanation_ : str
+        What was done, in a few sentences.
+    resolution_ : float or None
+        The step to which times were read as rounded.
+    n_parameters_ : float
+        The effective number. The other attributes are those of `CoxianFitter`.
+
+    References
+    ----------
+    Wood, S. N. (2017). Generalized Additive Models, second edition. Chapman and Hall.
+
+    Buckland, S. T., Burnham, K. P. and Augustin, N. H. (1997). Model selection: an integral part
+    of inference. Biometrics 53, 603-618.
+
+    Examples
+    --------
+    >>> import phfit
+    >>> fit = phfit.AutoFitter().fit(phfit.datasets.load_vhf())
+    >>> fit.predict_cumulative_incidence([100, 300]).round(2)
+    cause  confirmed  unconfirmed
+    time
+    100.0       0.16         0.09
+    300.0       0.42         0.22
+    >>> fit.components_.index[0]
+    'Smoothed hazards'
+    """
+
+    _file_name = "AutoFitter"
+
+    def __init__(
+        self, *, random_state: Seed = 0, n_jobs: int | None = None, progress: bool | None = None
+    ) -> None:
+        super().__init__(None, _MAX_ITER, _TOL, random_state, n_jobs, progress)
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace("random_state=0, ", "").replace("random_state=0)", ")")
+
+    def _title(self, family: Family) -> str:
+        return "Automatic fit"
+
+    def _not_converged(self) -> str:
+        return (
+            "The smoothed hazards did not converge. Look for times that are off by many orders of "
+            "magnitude, and for covariates that separate the causes or the censored units."
+        )
+
+    def _solve(self, dataset: Dataset, control: Control) -> Solution:
+        notes = []
+        if (step := dataset.data.evident_rounding()) is not None:
+            notes.append(rounding_note(step))
+            dataset = _with_resolution(dataset, step)
+        solution = best_combination(dataset.data, dataset.covariates, control)
+        notes = explanation(solution, dataset.data) + notes
+        return replace(solution, notes=tuple(notes), dataset=dataset)
+
+    def _take(self, result: Result | StepsResult) -> None:
+        if isinstance(result, FitResult):
+            result.refit = reweighted_refit
+        super()._take(result)
+
+    @property
+    def components_(self) -> pd.DataFrame:
+        """The combined models, heaviest first: ``weight``, ``log_likelihood``, ``n_parameters``."""
+        rows = {
+            each.name: (each.weight, each.log_likelihood, float(each.n_parameters))
+            for each in fit_result_of(self).components
+        }
+        columns = ["weight", "log_likelihood", "n_parameters"]
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+        return table.rename_axis("component").sort_values("weight", ascending=False, kind="stable")
+
+    @property
+    def explanation_(self) -> str:
+        """What was combined, how the times were read, and where the data end."""
+        return " ".join(result_of(self).notes)
+
+    @property
+    def resolution_(self) -> float | None:
+        """The step to which the times were read as rounded, given or noticed; else None."""
+        return fit_result_of(self).description.resolution
