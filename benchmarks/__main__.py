@@ -5,7 +5,17 @@ import warnings
 from pathlib import Path
 
 import phfit
-from benchmarks import covariates, coverage, features, optimum, peers, reading, scaling
+from benchmarks import (
+    covariates,
+    coverage,
+    decisions,
+    features,
+    optimum,
+    peers,
+    prediction,
+    reading,
+    scaling,
+)
 
 SECTIONS = {
     "peers": peers.run,
@@ -19,11 +29,18 @@ SECTIONS = {
     "reading": reading.run,
     "bootstrap": features.bootstrap,
     "report": features.report,
+    "prediction": prediction.held_out,
+    "prediction-covariates": prediction.held_out_with_covariates,
+    "auto-cost": prediction.cost,
+    "approximation": decisions.approximation,
+    "long-chains": decisions.long_chains,
     "optimum": optimum.reference_sets,
 }
 STUDIES = {
     "search": optimum.against_a_long_search,
     "coverage": coverage.bands,
+    "auto-coverage": prediction.coverage,
+    "auto-small": prediction.small_samples,
     "level": coverage.test_of_fit,
 }
 

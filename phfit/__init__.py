@@ -17,8 +17,10 @@ if TYPE_CHECKING:
     from phfit.fitters.auto import AutoFitter
     from phfit.fitters.independent import IndependentRisksFitter
     from phfit.fitters.orders import OrderSelection, likelihood_ratio_test, select_order
+    from phfit.fitters.parametric import ParametricFitter
     from phfit.fitters.phase_type import CanonicalFitter, CoxianFitter
     from phfit.fitters.registry import load
+    from phfit.fitters.scoring import brier_score, concordance_index
     from phfit.fitters.semi_markov import SemiMarkovFitter
     from phfit.inference.bootstrap import BootstrapInterval, BootstrapTest
     from phfit.inference.gray import gray_test
@@ -44,8 +46,10 @@ _HOMES = {
     "fitters.auto": ["AutoFitter"],
     "fitters.independent": ["IndependentRisksFitter"],
     "fitters.orders": ["OrderSelection", "likelihood_ratio_test", "select_order"],
+    "fitters.parametric": ["ParametricFitter"],
     "fitters.phase_type": ["CanonicalFitter", "CoxianFitter"],
     "fitters.registry": ["load"],
+    "fitters.scoring": ["brier_score", "concordance_index"],
     "fitters.semi_markov": ["SemiMarkovFitter"],
     "inference.bootstrap": ["BootstrapInterval", "BootstrapTest"],
     "inference.gray": ["gray_test"],
@@ -88,6 +92,7 @@ __all__ = [
     "Model",
     "ModelError",
     "OrderSelection",
+    "ParametricFitter",
     "PeriodicInspection",
     "PhaseType",
     "Report",
@@ -98,7 +103,9 @@ __all__ = [
     "approximate",
     "best_inspection_interval",
     "best_replacement_age",
+    "brier_score",
     "compare",
+    "concordance_index",
     "datasets",
     "discrete_weibull",
     "gray_test",

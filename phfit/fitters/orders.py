@@ -178,6 +178,13 @@ def likelihood_ratio_test(
     -------
     BootstrapTest
         Its statistic is twice the gain in log-likelihood.
+
+    Examples
+    --------
+    >>> import phfit
+    >>> test = phfit.likelihood_ratio_test(phfit.datasets.load_vhf(), 1, 2, n_boot=19)
+    >>> round(test.statistic, 1)
+    16.5
     """
     fitter, null = Orders(fitter or CoxianFitter()).fitter, whole_number(null, "null")
     orders = (

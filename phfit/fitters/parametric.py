@@ -22,16 +22,31 @@ from phfit.fitters.base import Fitter, cloned
 from phfit.models.base import Model
 from phfit.optimize.likelihood import maximise
 from phfit.optimize.search import Candidates, Control, Optimum
-from phfit.results import cautions, contrasts, figures, predictions, summaries, uncertainty
+from phfit.results import (
+    cautions,
+    contrasts,
+    figures,
+    predictions,
+    proportionality,
+    summaries,
+    uncertainty,
+)
 from phfit.results.result import FitResult, Result, Solution, result_of
 from phfit.results.steps import StepsResult
 
 
 class ParametricFitter(Fitter):
-    """A fitter of a parametric model, with all that follows from such a fit.
+    """What every fitter but `AalenJohansenFitter` can do. It is not fitted itself.
 
-    A new one supplies ``_search`` and ``_title``. One that combines fits supplies ``_solve``.
+    Examples
+    --------
+    >>> import phfit
+    >>> fit = phfit.AutoFitter().fit(phfit.datasets.load_vhf())
+    >>> isinstance(fit, phfit.ParametricFitter), fit.causes_
+    (True, ['confirmed', 'unconfirmed'])
     """
+
+    # A new fitter supplies _search and _title. One that combines fits supplies _solve.
 
     _order_setting: ClassVar[str | None] = None  # the setting that `select_order` varies
     cure = False
@@ -254,12 +269,14 @@ class ParametricFitter(Fitter):
     contrast = contrasts.contrast
     bootstrap = uncertainty.bootstrap
     goodness_of_fit = uncertainty.goodness_of_fit
+    check_proportionality = proportionality.check_proportionality
 
     plot = figures.plot
     plot_diagram = figures.plot_diagram
     plot_hazard = figures.plot_hazard
     plot_residuals = figures.plot_residuals
     plot_probability = figures.plot_probability
+    plot_proportionality = proportionality.plot_proportionality
     plot_forest = figures.plot_forest
     plot_contrast = contrasts.plot_contrast
     plot_covariate = figures.plot_covariate

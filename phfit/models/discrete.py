@@ -57,6 +57,14 @@ class DiscreteSemiMarkov(SemiMarkov):
         distribution, a `discrete_weibull`, or a whole number.
     causes : sequence, optional
         The order of the causes; sorted by default.
+
+    Examples
+    --------
+    >>> import phfit
+    >>> from scipy.stats import geom
+    >>> model = phfit.DiscreteSemiMarkov({"up": 1}, {("up", "down"): (1, geom(0.25))})
+    >>> model.hazard([1, 2]).ravel()
+    array([0.25, 0.25])
     """
 
     is_discrete = True

@@ -118,6 +118,12 @@ def discrete_weibull(a: float, b: float) -> DiscreteWeibull:
     law
         For `DiscreteSemiMarkov`, with ``pmf``, ``cdf``, ``sf``, ``ppf``, ``mean``, ``var`` and
         ``rvs`` as in scipy.stats.
+
+    Examples
+    --------
+    >>> import phfit
+    >>> round(phfit.discrete_weibull(0.5, 1).mean(), 6)
+    2.0
     """
     if not (0 < a < 1 and 0 < b < np.inf):
         raise ModelError(f"discrete_weibull needs 0 < a < 1 and b > 0; got a={a!r}, b={b!r}.")

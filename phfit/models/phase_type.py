@@ -83,6 +83,13 @@ class PhaseType(Model):
     ------
     ModelError
         If these do not describe a chain that is absorbed in the end.
+
+    Examples
+    --------
+    >>> import phfit
+    >>> model = phfit.PhaseType([1, 0], [[-2, 1], [0, -7]], [[1, 0], [5, 2]], ["failure", "PM"])
+    >>> model.cause_probabilities().round(3)
+    array([0.857, 0.143])
     """
 
     initial: Array
@@ -431,6 +438,13 @@ class CanonicalCoxian(PhaseType):
         and ending in cause ``j``. They sum to 1.
     causes : sequence, optional
         Labels for the causes; 1 to K by default.
+
+    Examples
+    --------
+    >>> import phfit
+    >>> erlang = phfit.CanonicalCoxian([2.0, 2.0], [0.0, 1.0])
+    >>> erlang.mean(), erlang.var()
+    (1.0, 0.5)
     """
 
     rates: Array

@@ -67,6 +67,14 @@ class SemiMarkov(Model):
     ----------
     states : tuple
         The states that can be left, in the order of their first appearance as a source.
+
+    Examples
+    --------
+    >>> import phfit
+    >>> from scipy.stats import expon, weibull_min
+    >>> moves = {("new", "worn"): (1, weibull_min(2, scale=10)), ("worn", "failed"): (1, expon())}
+    >>> round(phfit.SemiMarkov({"new": 1}, moves).mean(), 2)
+    9.86
     """
 
     states: tuple[Label, ...]
