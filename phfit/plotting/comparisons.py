@@ -89,6 +89,10 @@ def plot_ratios(
         layer.notes.append(("the fit's constant ratio", {"color": GREY, "ls": "--", "lw": 1.1}))
         ax.set(xlabel="time", xlim=(0, None))
         _ratio_scale(ax)
+        if k == 0:  # room for the legend, which would not avoid the intervals by itself
+            low, high = ax.dataLim.intervaly
+            ax.update_datalim([(0, high * (high / low) ** (0.1 * len(series) + 0.1))])
+            ax.autoscale_view()
         _finish_panel(ax, panels)
     return panels
 
