@@ -17,7 +17,7 @@ from phfit.inference.bands import checked_level
 from phfit.inference.contrasts import Contrast, compared_values, gaps, require_kind
 from phfit.models.checks import as_times
 from phfit.models.regression import Regression, Request
-from phfit.models.time_lost import FOR_ERRORS, statistic_for
+from phfit.models.time_lost import FOR_ERRORS, PRECISE, Statistic, statistic_for
 from phfit.plotting import comparisons
 from phfit.plotting.style import Colours, PlotOptions
 from phfit.results.requests import ages_of
@@ -27,7 +27,9 @@ from phfit.results.uncertainty import plan_of, resample
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_UNITS_FOR_ERRORS = 300
+_UNITS_FOR_ERRORS = (
+    60  # at least; their errors then differ from the whole population's by about 0.2%
+)
 
 
 def _variable(result: FitResult, name: str) -> str:
@@ -141,15 +143,17 @@ def contrast(
     population = _population(result, name, X)
     worlds = [result.designs(population.table.assign(**{name: value})) for value in compared]
 
-    def request(designs: Designs) -> Request:
-        return Request(kind, points, designs, None, since)
+    def curves_of(units: list[Designs], tolerance: float) -> Statistic:
+        """The curves by unit, value, time and column."""
+        stacked = Designs(*map(np.vstack, zip(*(each.matrices for each in units), strict=True)))
+        of_all = statistic_for(model, Request(kind, points, stacked, None, since), tolerance)
+        return lambda other: np.stack(np.split(of_all(other), len(units)), axis=1)
 
-    by_unit = np.stack([statistic_for(model, request(each))(model) for each in worlds], axis=1)
-    rows, weights = _few_units(worlds, population.weight)
-    statistics = [statistic_for(model, request(each), FOR_ERRORS) for each in rows]
+    sample, weights = _few_units(worlds, population.weight)
+    by_unit, of_sample = curves_of(worlds, PRECISE)(model), curves_of(sample, FOR_ERRORS)
 
     def statistic(other: Regression) -> Array:
-        return gaps(np.array([np.average(each(other), 0, weights) for each in statistics]))
+        return gaps(np.average(of_sample(other), 0, weights))
 
     attrs = {}
     if method == "delta":
@@ -170,7 +174,7 @@ def contrast(
 def _few_units(worlds: list[Designs], weight: Array) -> tuple[list[Designs], Array]:
     """Units that stand for a population, the same ones under each value, and their weights."""
     joined = Designs(*map(np.hstack, zip(*(each.matrices for each in worlds), strict=True)))
-    sample, weights = joined.representative(weight, _UNITS_FOR_ERRORS)
+    sample, weights = joined.representative(weight, _UNITS_FOR_ERRORS + 4 * joined.n_columns)
     parts = zip(*(np.hsplit(matrix, len(worlds)) for matrix in sample.matrices), strict=True)
     return [Designs(*part) for part in parts], weights
 

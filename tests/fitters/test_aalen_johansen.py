@@ -100,3 +100,75 @@ def test_an_empty_risk_set_is_pointed_out():
 def test_intervals_are_refused(vhf):
     with pytest.raises(phfit.DataError, match="does not apply to intervals"):
         phfit.AalenJohansenFitter().fit(vhf.assign(lower=0), lower_bound_col="lower")
+
+
+def test_time_lost_equals_r(mgus2):
+    fit = phfit.AalenJohansenFitter().fit(mgus2)
+    bands = [fit.confidence_bands(120, kind=k) for k in ("time_lost", "restricted_mean_life")]
+    expected = [[4.0891384, 0.4848112], [37.3670114, 1.1871525], [78.5438502, 1.1925265]]
+    assert_allclose(pd.concat(bands)[["estimate", "se"]], expected, atol=1e-7)
+    assert_allclose(fit.predict_time_lost(120).iloc[0], bands[0]["estimate"])
+
+
+def _surveyed(seed):
+    """Tied times, delayed entry, survey weights, and sites that span both arms."""
+    generator, n = np.random.default_rng(seed), 40
+    frame = pd.DataFrame({"time": generator.integers(0, 9, n), "cause": np.arange(n) % 3})
+    return frame.assign(
+        entry=np.floor(frame["time"] * generator.uniform(-2, 1, n).clip(0)),
+        weight=generator.uniform(0.5, 3, n),
+        site=np.arange(n) // 4,
+        arm=np.arange(n) % 2,
+    )
+
+
+@pytest.mark.parametrize("kind", ["cumulative_incidence", "time_lost", "restricted_mean_life"])
+@pytest.mark.parametrize("sampling", [{"cluster_col": "site"}, {"robust": True}])
+def test_robust_errors_are_the_derivatives_by_each_clusters_weight(kind, sampling, tmp_path):
+    frame, times = _surveyed(len(kind)), [0, 2, 4.5, 6]
+    group = frame["site"] if "cluster_col" in sampling else frame.index
+
+    def fitted(factor):
+        keywords = {"entry_col": "entry", "weights_col": frame["weight"] * factor}
+        return phfit.AalenJohansenFitter().fit(frame, **keywords, **sampling)
+
+    def estimates(fit):
+        contrast = fit.contrast("arm", [0, 1], times, kind).query("measure == 'difference'")
+        return pd.concat([fit.confidence_bands(times, kind=kind), contrast])
+
+    found = estimates(fit := fitted(1))
+    moved = [estimates(fitted(1 + 1e-7 * (group == g)))["estimate"] for g in set(group)]
+    errors = np.linalg.norm(np.array(moved) - found["estimate"].to_numpy(), axis=0) / 1e-7
+    of_contrast = (found["upper"] - found["estimate"]) / 1.959964
+    assert_allclose(found["se"].fillna(of_contrast), errors, atol=1e-6)
+    loaded = phfit.load(fit.save(tmp_path / "fit.json"))
+    pd.testing.assert_frame_equal(*(f.confidence_bands(times, kind=kind) for f in (fit, loaded)))
+
+
+def test_a_units_rows_count_as_one_unit(mgus2):
+    early = mgus2.assign(start=0, time=mgus2["time"] / 2, cause=0)
+    rows = pd.concat([early, mgus2.assign(start=early["time"])]).reset_index(names="id")
+    expected = phfit.AalenJohansenFitter().fit(mgus2).confidence_bands([60, 300], kind="time_lost")
+    for robust in (False, True):
+        fit = phfit.AalenJohansenFitter().fit(rows, entry_col="start", id_col="id", robust=robust)
+        pd.testing.assert_frame_equal(fit.confidence_bands([60, 300], kind="time_lost"), expected)
+    fit.fit(rows.assign(late=rows["start"] > 0), entry_col="start", id_col="id")
+    with pytest.raises(phfit.DataError, match="changes within a unit"):
+        fit.contrast("late", [False, True], 60)
+
+
+def test_a_contrast_is_that_of_separate_fits(mgus2, tmp_path):
+    women, men = (
+        phfit.AalenJohansenFitter().fit(group).confidence_bands([60, 120])
+        for _, group in mgus2.groupby("sex")
+    )
+    fit = phfit.AalenJohansenFitter().fit(mgus2)
+    table = fit.contrast("sex", ["F", "M"], [60, 120], level=0.9)[:4]
+    arm = 1.6448536 * np.hypot(women["se"], men["se"])
+    assert_allclose(table["lower"], men["estimate"] - women["estimate"] - arm, atol=1e-8)
+    with pytest.warns(phfit.DataWarning, match="where sex is 'F' ends at time 394"):
+        fit.contrast("sex", ["F", "M"], 400)
+    with pytest.raises(phfit.DataError, match="no value 'X'"):
+        fit.contrast("sex", ["F", "X"], 60)
+    with pytest.raises(phfit.DataError, match="needs the rows"):
+        phfit.load(fit.save(tmp_path / "fit.json")).contrast("sex", ["F", "M"], 60)
