@@ -5,7 +5,10 @@ import math
 import numpy as np
 import pandas as pd
 
+from phfit._types import Array
 from phfit.families.parameters import AT_BOUND, TIED, UNDETERMINED
+from phfit.models.regression import Request
+from phfit.results.lives import LifeCurves, at_means
 from phfit.results.result import FitResult, Fitted, Result, result_of
 from phfit.results.text import as_text, print_wrapped
 
@@ -23,15 +26,35 @@ def criteria_of(result: Result) -> dict[str, float]:
     return information_criteria(*result.statistics[:2], result.description.n_units)
 
 
+def _life_limits(result: FitResult, estimates: Array) -> Array:
+    """The limits of the mean, the median and the final probabilities."""
+    curves = LifeCurves(result, Request("cumulative_incidence", np.empty(0), at_means(result)))
+    return np.column_stack(
+        [
+            curves.mean_limits(estimates[0], 0.95),
+            curves.quantile_limits(np.array([0.5]), estimates[1:2], -1, 0.95),
+            curves.final_limits(estimates[2:], 0.95),
+        ]
+    )
+
+
 def life_summary(self: Fitted) -> pd.DataFrame:
-    """Mean and median life, final cause probabilities, and which are ``extrapolated``."""
+    """Mean and median life and final cause probabilities, with 95% limits.
+
+    ``extrapolated`` marks those that rest on time past the last observation. With covariates they
+    are for a unit at their means. A fit to paths has no limits.
+    """
     result = result_of(self)
     model, last = result.model, result.description.last_time
     median = model.quantile(0.5)
     rows = {"mean life": (model.mean(), True), "median life": (median, median > last)}
     for cause, chance in zip(model.causes, model.cause_probabilities(), strict=True):
         rows[f"final probability of {cause}"] = (chance, len(model.causes) > 1 or chance < 1)
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "extrapolated"])
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "extrapolated"])
+    lower, upper = np.full((2, len(table)), np.nan)
+    if isinstance(result, FitResult):
+        lower, upper = _life_limits(result, table["estimate"].to_numpy())
+    return table.assign(lower=lower, upper=upper)[["estimate", "lower", "upper", "extrapolated"]]
 
 
 def remarks(result: Result) -> list[str]:
@@ -75,7 +98,8 @@ def print_summary(self: Fitted) -> None:
     if has_rows:
         life = life_summary(self)
         life["extrapolated"] = np.where(life["extrapolated"], "extrapolated", "")
-        print(life.to_string(header=False, float_format=lambda value: f"{value:.5g}"))
+        life = life.rename(columns={"extrapolated": ""})
+        print(life.to_string(float_format=lambda value: f"{value:.5g}"))
         print(
             "Extrapolated figures rest on time past the last observation, "
             f"{result.description.last_time:g}."

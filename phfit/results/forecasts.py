@@ -1,0 +1,213 @@
+"""The failures to expect in a fleet, with prediction limits, spares and costs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from phfit._errors import DataError, ModelError
+from phfit._text import listed
+from phfit._types import Array, Label
+from phfit.inference.bands import checked_level
+from phfit.inference.counts import PredictedCounts
+from phfit.models.checks import as_times
+from phfit.models.regression import Regression, Request
+from phfit.results.fleets import Fleet, FleetColumns, read_fleet
+from phfit.results.lives import cause_labels
+from phfit.results.result import FitResult, Fitted, fit_result_of
+
+Costs = float | Mapping[Label, float]
+
+_CHANCES_IN_MEMORY = 500_000
+_UNITS_FOR_ERRORS = 500
+
+
+class Totals(NamedTuple):
+    """By horizon and column: a sum's mean, its variance, and the mean's part at unseen ages."""
+
+    mean: Array
+    variance: Array
+    unseen: Array
+
+
+def failure_chances(model: Regression, fleet: Fleet, ages: Array) -> Array:
+    """The chances of failing between now and some later ages, by unit, age and cause."""
+    return model.curves(Request("cumulative_incidence", ages, fleet.designs, None, fleet.age))
+
+
+def ages_after(fleet: Fleet, horizons: Array) -> Array:
+    """The age of each unit at each horizon. An idle unit stays as it is, even for ever."""
+    return fleet.age[:, None] + fleet.rate[:, None] * np.where(fleet.rate[:, None], horizons, 0)
+
+
+@dataclass(frozen=True)
+class _Forecast:
+    """``values`` has what a failure from each cause adds to each column."""
+
+    result: FitResult
+    fleet: Fleet
+    horizons: Array
+    values: Array
+
+    def first_failures(self) -> tuple[Totals, Array]:
+        """The totals of the present units, and each row's chances by cause at the last horizon."""
+        last, values = self.result.description.last_time, self.values
+        totals, latest = np.zeros((3, len(self.horizons), values.shape[1])), []
+        size = max(1, _CHANCES_IN_MEMORY // (len(self.horizons) + 1))
+        for start in range(0, len(self.fleet), size):
+            units = self.fleet[start : start + size]
+            ages = ages_after(units, self.horizons)
+            chances = failure_chances(self.result.regression, units, ages)
+            means = chances @ values
+            totals[0] += np.tensordot(units.count, means, 1)
+            totals[1] += np.tensordot(units.count, chances @ values**2 - means**2, 1)
+            if len(old := np.flatnonzero(ages[:, -1] > last)):
+                until = np.maximum(units.age[old, None], last)
+                seen = failure_chances(self.result.regression, units[old], until)
+                unseen = np.maximum(chances[old] - seen, 0) * (ages[old] > last)[..., None]
+                totals[2] += np.tensordot(units.count[old], unseen @ values, 1)
+            latest.append(chances[:, -1])
+        return Totals(*np.maximum(totals, 0)), np.concatenate(latest)
+
+    def errors(self, latest: Array) -> Array:
+        """The standard errors of the means, from a sample of the units that matter most."""
+        by_cause = latest / np.maximum(self.fleet.count @ latest, 1e-300)
+        importance = by_cause.mean(axis=1) + 1 / self.fleet.count.sum()
+        units = self.fleet.sample(importance, self.fleet.age, _UNITS_FOR_ERRORS)
+        ages = ages_after(units, self.horizons)
+
+        def means(model: Regression) -> Array:
+            return np.tensordot(units.count, failure_chances(model, units, ages), 1) @ self.values
+
+        return self.result.standard_errors(means)
+
+
+def _costs(cost: Costs, causes: tuple[Label, ...]) -> Array:
+    if isinstance(cost, Mapping | pd.Series):
+        if set(cost.keys()) != set(causes):
+            raise ModelError(
+                f"cost must have one entry for each cause: {listed(causes)}; "
+                f"got {listed(cost.keys())}."
+            )
+        given = [cost[cause] for cause in causes]
+    else:
+        given = [cost] * len(causes)
+    if not all(isinstance(c, int | float | np.number) and 0 <= c < np.inf for c in given):
+        raise ModelError(f"cost must be a number of at least 0, or a dict of such; got {cost!r}.")
+    return np.array(given, dtype=float)
+
+
+def checked_horizons(result: FitResult, horizons: ArrayLike) -> Array:
+    """Lengths of time from now."""
+    if not len(times := as_times(horizons, result.description.time_unit)):
+        raise DataError("Give at least one horizon.")
+    return times
+
+
+def forecast(
+    self: Fitted,
+    horizons: ArrayLike,
+    fleet: object = None,
+    level: float = 0.9,
+    *,
+    age_col: Label = None,
+    count_col: Label = None,
+    rate: float | str | None = None,
+    replace: bool = False,
+    service_level: float | None = None,
+    cost: Costs | None = None,
+    plug_in: bool = False,
+) -> pd.DataFrame:
+    """The failures to expect in a fleet, by cause and in all, with prediction intervals.
+
+    An interval holds both the randomness of the count and the uncertainty of the fit. Nothing is
+    simulated, so the same call always gives the same table.
+
+    Parameters
+    ----------
+    horizons : float or array_like
+        Lengths of time from now. Each row counts all failures from now up to its horizon.
+    fleet : DataFrame, dict or array_like, optional
+        The units in service: a table with their ages and any covariates, or their ages alone.
+        By default, the fit's own censored units, each as it was last seen.
+    level : float
+        The chance that the interval holds the count.
+    age_col : str, optional
+        The column of time in service so far. By default the fit's ``duration_col`` or else "age".
+    count_col : str, optional
+        The column of how many units a row stands for. By default the fit's ``weights_col`` or
+        else "count", and without either 1.
+    rate : float or str, optional
+        The rate of use: how much a unit ages in one unit of the horizons' time, such as operating
+        hours a month. A number, or a column; by default the column "rate", and without it 1.
+    replace : bool
+        Replace each failed unit at once by a new one, with the same covariates and rate, which
+        may fail too. Otherwise failed units leave.
+    service_level : float, optional
+        Add the column ``spares``: the least stock that meets every failure with this chance.
+    cost : float or dict, optional
+        The cost of a failure, or of one from each cause. Adds the columns ``cost``,
+        ``cost_lower`` and ``cost_upper``.
+    plug_in : bool
+        Take the fit as true. Such intervals are too narrow, and serve for comparison.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns horizon, cause ("all" for the total), expected, lower, upper, and
+        ``extrapolated``: the share of the expected failures that come at ages past any that were
+        observed. ``attrs`` has ``n_units`` and the ``level``.
+
+    References
+    ----------
+    Escobar and Meeker (1999), Statistical prediction based on censored life data. Technometrics
+    41, 113-124.
+
+    Examples
+    --------
+    >>> import phfit
+    >>> cages = phfit.datasets.load_bearing_cage()
+    >>> fit = phfit.IndependentRisksFitter("weibull").fit(cages, weights_col="count")
+    >>> fit.forecast(300, service_level=0.95).round(3)
+       horizon cause  expected  lower  upper  extrapolated  spares
+    0    300.0     1     5.058    1.0   13.0         0.004    13.0
+    1    300.0   all     5.058    1.0   13.0         0.004    13.0
+    """
+    result, level = fit_result_of(self), checked_level(level)
+    if service_level is not None:
+        checked_level(service_level)
+    times, places = np.unique(checked_horizons(result, horizons), return_inverse=True)
+    labels, count = cause_labels(result), len(result.description.causes)
+    costs = np.ones(count) if cost is None else _costs(cost, result.description.causes)
+    units = read_fleet(result, fleet, FleetColumns(age_col, count_col, rate))[0].condensed()
+    if not len(units):
+        raise DataError("The fleet has no units: every count is 0.")
+    if replace:
+        raise ModelError("Replacement is not supported yet.")
+    values = np.column_stack([np.eye(count), np.ones(count), costs])
+    task = _Forecast(result, units, times, values)
+    totals, latest = task.first_failures()
+    errors = np.zeros_like(totals.mean) if plug_in else task.errors(latest)
+    # A total cost is read as a count of steps, whose size is the cost of a typical failure.
+    spent, steps = totals.mean[:, :count] * costs, np.ones_like(totals.mean)
+    steps[:, -1] = (spent + 1e-300) @ costs / (spent + 1e-300).sum(axis=1) if costs.any() else 1
+    most = units.count.sum() * values.max(axis=0) / steps
+    law = PredictedCounts(totals.mean / steps, totals.variance / steps**2, errors / steps, most)
+    lower, upper = (law.quantile(tail) * steps for tail in ((1 - level) / 2, (1 + level) / 2))
+    figures = {"expected": totals.mean, "lower": lower, "upper": upper}
+    figures["extrapolated"] = np.minimum(totals.unseen / np.maximum(totals.mean, 1e-300), 1)
+    if service_level is not None:
+        figures["spares"] = law.quantile(service_level)
+    table = {name: each[:, :-1] for name, each in figures.items()}
+    if cost is not None:
+        for name, each in {"cost": totals.mean, "cost_lower": lower, "cost_upper": upper}.items():
+            table[name] = np.column_stack([each[:, :count] * costs, each[:, -1]])
+    frame = pd.DataFrame(
+        {"horizon": np.repeat(times[places], len(labels)), "cause": np.tile(labels, len(places))}
+        | {name: each[places].ravel() for name, each in table.items()}
+    )
+    frame.attrs.update(n_units=float(units.count.sum()), level=level)
+    return frame
