@@ -26,6 +26,8 @@ from phfit.results import (
     cautions,
     contrasts,
     figures,
+    forecasts,
+    lives,
     predictions,
     proportionality,
     summaries,
@@ -264,6 +266,9 @@ class ParametricFitter(Fitter):
     predict_time_lost = predictions.predict_time_lost
     predict_restricted_mean_life = predictions.predict_restricted_mean_life
     model_for = predictions.model_for
+
+    life_quantiles = lives.life_quantiles
+    forecast = forecasts.forecast
 
     confidence_bands = uncertainty.confidence_bands
     contrast = contrasts.contrast

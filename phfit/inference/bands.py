@@ -11,7 +11,7 @@ from phfit._types import Array
 
 # At an estimate of 0 a transformed interval is unbounded, however small the error. Beyond this many
 # plain half-widths, its length says more about the transformation than about the data.
-_LONGEST_ARM = 3.0
+LONGEST_ARM = 3.0
 
 
 def checked_level(level: float) -> float:
@@ -27,8 +27,8 @@ def normal_quantile(level: float) -> float:
 
 
 def _within_reach(estimate: Array, arm: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    lower = np.fmax(lower, np.maximum(estimate - _LONGEST_ARM * arm, 0))
-    upper = np.fmin(upper, estimate + _LONGEST_ARM * arm)
+    lower = np.fmax(lower, np.maximum(estimate - LONGEST_ARM * arm, 0))
+    upper = np.fmin(upper, estimate + LONGEST_ARM * arm)
     return np.minimum(lower, estimate), np.maximum(upper, estimate)
 
 
