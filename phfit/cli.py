@@ -1,6 +1,8 @@
 """The command line: arguments in, files out."""
 
 import argparse
+import atexit
+import gc
 import os
 import re
 import shlex
@@ -19,7 +21,7 @@ if TYPE_CHECKING:
     from phfit.fitters.registry import AnyFitter
 
 _MODELS = (
-    "coxian, canonical, or a semi-Markov sojourn (weibull, lognormal, gamma, exponential, "
+    "auto; or coxian, canonical, or a semi-Markov sojourn (weibull, lognormal, gamma, exponential, "
     "discrete_weibull), then ':' and the number of phases or states, and '+cure' if some units "
     "never fail; or independent, then ':' and the law of each failure mode"
 )
@@ -92,8 +94,7 @@ def _parser() -> argparse.ArgumentParser:
         "--models",
         nargs="+",
         metavar="MODEL",
-        default=_DEFAULT_MODELS,
-        help=f"{_MODELS} (default: {' '.join(_DEFAULT_MODELS)})",
+        help=f"{_MODELS} (default: {' '.join(_DEFAULT_MODELS)} auto)",
     )
     report.add_argument("--by", metavar="NAME", help="a column of groups")
     report.add_argument(
@@ -102,6 +103,15 @@ def _parser() -> argparse.ArgumentParser:
         default=6,
         metavar="N",
         help="for the choice of order (default: 6)",
+    )
+    report.add_argument(
+        "--no-baseline", action="store_true", help="leave out the independent Weibull hazards"
+    )
+    report.add_argument(
+        "--forecast", nargs="+", metavar="HORIZON", help="forecast the failures within these times"
+    )
+    report.add_argument(
+        "--fleet", metavar="FILE", help="the units in service (default: the censored units)"
     )
     report.add_argument("--csv", metavar="FILE", help="also write the table as CSV")
     report.add_argument("--markdown", metavar="FILE", help="also write the table as Markdown")
@@ -169,26 +179,52 @@ def _check_outputs(outputs: Sequence[str | None], *inputs: str | None) -> None:
         taken.append(path)
 
 
+def _times(words: Sequence[str]) -> list[str]:
+    """Times that were given with spaces or commas between them."""
+    if doubtful := [word for word in words if re.fullmatch(r"\d,\d{3}|\d+,0\d+", word)]:
+        raise phfit.DataError(
+            f"{doubtful[0]!r} could be one time or two. Write times like 1200 or 1.2, with spaces "
+            "between."
+        )
+    for word in words:
+        if re.fullmatch(r"\d{2,3},\d{3}", word):
+            _say("warning", f"{word!r} was read as two times.")
+    return [time for word in words for time in word.split(",") if time]
+
+
+def _report_models(arguments: argparse.Namespace) -> list["AnyFitter"]:
+    names = ",".join(arguments.models or _DEFAULT_MODELS).split(",")
+    models = [_fitter(name, arguments) for name in names if name]
+    if arguments.models:
+        return models
+    # It weighs a cure by itself, so --cure is not for it.
+    return [*models, phfit.AutoFitter(random_state=arguments.seed, n_jobs=arguments.jobs)]
+
+
 def _report(arguments: argparse.Namespace) -> None:
     source = Path(arguments.file)
     output = arguments.output or f"{source.stem}-report.html"
-    _check_outputs([output, arguments.csv, arguments.markdown], arguments.file)
+    _check_outputs([output, arguments.csv, arguments.markdown], arguments.file, arguments.fleet)
     if arguments.figures:
         require_writable(arguments.figures, folder=True)
-    models = [_fitter(text, arguments) for text in ",".join(arguments.models).split(",") if text]
+    models, options = _report_models(arguments), _chosen(arguments, *_DATA, "by", "max_phases")
     with warnings.catch_warnings(record=True) as of_reading:
         table = _table(arguments)
-    options = _chosen(arguments, *_DATA, "by", "max_phases")
+        if arguments.fleet:
+            dialect = _chosen(arguments, "encoding", "delimiter", "decimal", "keep_case")
+            options["fleet"] = phfit.read_table(arguments.fleet, line_numbers=True, **dialect)
+    if arguments.forecast:
+        options["forecast"] = _times(arguments.forecast)
     notes = [str(caught.message) for caught in of_reading]
     for note in notes:
         _say("warning", note)
-    report = phfit.compare(table, models, title=f"Competing risks in {source.name}", **options)
-    report._from_command(
-        shlex.join(
-            ["phfit", *(source.name if a == arguments.file else a for a in arguments.words)]
-        ),
-        notes,
+    title = f"Competing risks in {source.name}"
+    report = phfit.compare(
+        table, models, baseline=not arguments.no_baseline, title=title, **options
     )
+    inputs = (arguments.file, arguments.fleet)
+    words = [Path(word).name if word in inputs else word for word in arguments.words]
+    report.record_command(shlex.join(["phfit", *words]), notes)
     print(
         *(textwrap.fill(sentence, 100) for sentence in report.findings), f"\n{report}\n", sep="\n"
     )
@@ -225,15 +261,7 @@ def _predict(arguments: argparse.Namespace) -> None:
 
     _check_outputs([arguments.output], arguments.file, arguments.covariates)
     fitted = phfit.load(arguments.file)
-    if doubtful := [word for word in arguments.times if re.fullmatch(r"\d,\d{3}|\d+,0\d+", word)]:
-        raise phfit.DataError(
-            f"{doubtful[0]!r} could be one time or two. Write times like 1200 or 1.2, with spaces "
-            "between."
-        )
-    for word in arguments.times:
-        if re.fullmatch(r"\d{2,3},\d{3}", word):
-            _say("warning", f"{word!r} was read as two times.")
-    times = [time for word in arguments.times for time in word.split(",") if time]
+    times = _times(arguments.times)
     options: dict[str, Any] = {"average": True} if arguments.average else {}
     if arguments.given_survival_to and arguments.kind != "hazard":
         options["given_survival_to"] = arguments.given_survival_to
@@ -273,14 +301,22 @@ def _say(kind: str, message: object) -> None:
         .replace("raise max_shape", "raise --max-shape")
         .replace("give X, a table", "give --covariates, a file")
     )
-    names = "|".join([*_DATA, *_DATES, *_FILE, "given_survival_to"])
+    names = "|".join([*_DATA, *_DATES, *_FILE, "given_survival_to", "forecast"])
     pattern = rf"(?<!['\w])({names})(?:=(True)?(?=([^\s,.;])?)|(?<=_col)\b(?!'))"
     text = re.sub(pattern, lambda m: _flag(m[1]) + " " * bool(m[3]), text)
     print(f"phfit: {kind}: {text}", file=sys.stderr)
 
 
+def _collect_garbage_seldom() -> None:
+    """Searching the libraries' objects for cycles, on import and at exit, is a tenth of a run."""
+    gc.set_threshold(500_000)
+    atexit.register(gc.freeze)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
+    if argv is None:  # the process is this command's own
+        _collect_garbage_seldom()
     words = list(sys.argv[1:] if argv is None else argv)
     arguments = _parser().parse_args(words, argparse.Namespace(words=words))
     if hasattr(sys.stdout, "reconfigure"):  # a console may not have every label's letters

@@ -1,214 +1,159 @@
-"""Several models fitted to one set of rows, and measured against the nonparametric curves."""
+"""Several models fitted to one set of rows, and the table that compares them."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from phfit._errors import DataError, ModelError
 from phfit._parallel import progress_bar
-from phfit._types import Array
-from phfit.data.covariates import Covariates
 from phfit.data.description import Description
 from phfit.data.observations import Observations
 from phfit.data.tables import Dataset
-from phfit.fitters.parametric import ParametricFitter, fit_warnings_of, fitted_copy
-from phfit.inference.bootstrap import FailedRefit
-from phfit.inference.goodness import brier_scores, distances
-from phfit.inference.reference import AALEN_JOHANSEN, reference_steps
-from phfit.models.regression import Request
-from phfit.models.steps import Steps
-from phfit.plotting.curves import Line
-from phfit.report import baseline
-from phfit.results.figures import drawing_times
-from phfit.results.result import DRAWN_UNITS, fit_result_of
-from phfit.selection.folds import fold_weights
+from phfit.fitters.parametric import ParametricFitter, fitted_copy
+from phfit.report.binning import binned
+from phfit.report.compared import ComparedModel
+from phfit.report.subsets import Subset
+from phfit.report.validation import NO_COVARIATES, HeldOut, cross_validate
+from phfit.results.result import fit_result_of
+from phfit.results.summaries import information_criteria
 
-INCIDENCE = "cumulative_incidence"
-FOLDS = 5
-Curves = Callable[[Request], Array]
+_SAME_LOG_LIKELIHOOD, _SAME_INCIDENCE = 0.02, 1e-3
 
 
-@dataclass(frozen=True)
-class ComparedModel:
-    """One row of the table. ``refit`` gives the curves fitted to other rows."""
+class Task(NamedTuple):
+    """A fitter with its data. ``effects`` names its kind of effect, where two are compared."""
 
-    log_likelihood: float
-    n_parameters: float
-    converged: bool
-    curves: Curves
-    refit: Callable[[Observations], Curves]
+    fitter: ParametricFitter
+    dataset: Dataset
+    effects: str = ""
 
 
-@dataclass
-class Subset:
-    """Some rows, their nonparametric curves, and a model's curves averaged over them."""
-
-    data: Observations
-    marks: Array | None = None
-
-    @cached_property
-    def steps(self) -> Steps:
-        """The nonparametric curves."""
-        return reference_steps(self.data, marks=self.marks)
-
-    @cached_property
-    def _request(self) -> Request:
-        request = Request(INCIDENCE, np.empty(0), since=self.steps.since)
-        if self.data.covariates is None:
-            return request
-        designs, weights = self.data.designs.representative(self.data.weight, DRAWN_UNITS)
-        return request._replace(designs=designs, weights=weights)
-
-    def line(self, label: str, curves: Curves) -> Line:
-        """The curves, for drawing."""
-        times = drawing_times(self.steps)
-        return Line(label, times, curves(self._request._replace(times=times))[0])
-
-    def distances(self, curves: Curves) -> dict[str, float]:
-        """The largest and the integrated distance of each cause, by column name."""
-        budget = 4000 if self.data.covariates is None else 200
-        found = distances(lambda t: curves(self._request._replace(times=t))[0], self.steps, budget)
-        return {
-            f"{kind}_distance[{cause}]": float(value)
-            for kind, values in zip(("max", "integrated"), found, strict=True)
-            for cause, value in zip(self.data.causes, values, strict=True)
-        }
-
-
-@dataclass
+@dataclass(eq=False)
 class Analysis:
-    """The fits to one set of rows. ``remarks`` say what was left out, and why."""
+    """The fits to one set of rows. ``failures`` say which models could not be fitted, and why."""
 
     rows: Subset
-    dataset: Dataset
-    fits: dict[str, Any] = field(default_factory=dict)
-    compared: dict[str, ComparedModel] = field(default_factory=dict)
-    remarks: list[str] = field(default_factory=list)
+    progress: bool | None = None
+    models: dict[str, ComparedModel] = field(default_factory=dict)
+    failures: list[tuple[str, DataError | ModelError]] = field(default_factory=list)
 
-    @property
-    def covariates(self) -> Covariates | None:
-        """The formulas."""
-        return self.dataset.covariates
+    def fit_all(self, tasks: Sequence[Task]) -> None:
+        """Fit copies of the fitters. One that fails does not stop the rest."""
+        with progress_bar(len(tasks), "models", self.progress) as bar:
+            for position, (fitter, dataset, effects) in enumerate(tasks):
+                suffix = f", {effects}" if effects else ""
+                try:
+                    fit = fitted_copy(fitter, dataset)
+                except (DataError, ModelError) as error:
+                    self.failures.append((f"{fitter!r}{suffix}", error))
+                else:
+                    name = self._free_name(fit_result_of(fit).title + suffix)
+                    self.models[name] = ComparedModel(name, fit, dataset, position, effects)
+                bar.update()
+
+    def _free_name(self, title: str) -> str:
+        names = (title if k == 1 else f"{title} ({k})" for k in count(1))
+        return next(name for name in names if name not in self.models)
+
+    def counterpart(self, model: ComparedModel) -> ComparedModel | None:
+        """This analysis's fit by the fitter that gave a model of another."""
+        return next((own for own in self.models.values() if own.position == model.position), None)
 
     @cached_property
     def description(self) -> Description:
         """What the rows hold."""
         return Description.of(self.rows.data)
 
+    @cached_property
+    def short_rows(self) -> Observations:
+        """The rows, binned if they are many."""
+        return binned(self.rows.data)
+
+    @cached_property
+    def rounded_to(self) -> float | None:
+        """The step to which times seem rounded, if none was given."""
+        return self.rows.data.evident_rounding()
+
     @property
-    def doubts(self) -> dict[str, list[str]]:
+    def warnings(self) -> dict[str, list[str]]:
         """Each warning about a fit, with the models that it concerns."""
         found: dict[str, list[str]] = {}
-        for name, fit in self.fits.items():
-            for message in fit_warnings_of(fit):
+        for name, model in self.models.items():
+            for message in model.warnings:
                 found.setdefault(message, []).append(name)
+        for name, error in self.failures:
+            found.setdefault(f"It could not be fitted, and is left out. {error}", []).append(name)
         return found
 
-    def fit_all(
-        self, models: Sequence[ParametricFitter], with_baseline: bool, progress: bool | None
-    ) -> None:
-        """Fit copies of the models, and the classical baseline."""
-        data = self.rows.data
-        with progress_bar(len(models), "models", progress) as bar:
-            for model in models:
-                self._add(fitted_copy(model, self.dataset))
-                bar.update()
-        if not with_baseline:
-            return
-        try:
-            hazards = baseline.fit_weibull_hazards(data)
-        except baseline.NoBaseline as reason:
-            self.remarks.append(
-                f"The baseline of independent Weibull hazards is left out: {reason}."
-            )
-            return
-        self.compared[baseline.NAME] = ComparedModel(
-            hazards.log_likelihood(data),
-            hazards.n_parameters,
-            True,
-            hazards.curves,
-            lambda rows: baseline.fit_weibull_hazards(rows).curves,
-        )
-
-    def _add(self, fit: ParametricFitter) -> None:
-        fitted = fit_result_of(fit)
-        title = fitted.title
-        name = next(
-            n
-            for k in range(len(self.fits) + 1)
-            if (n := title + f" ({k + 1})" * bool(k)) not in self.fits
-        )
-        self.fits[name] = fit
-        self.compared[name] = ComparedModel(
-            fit.log_likelihood_,
-            fit.n_parameters_,
-            fit.converged_,
-            fitted.regression.curves,
-            lambda rows: fitted.refitted(rows).curves,
-        )
+    def _same_law(self, one: ComparedModel, other: ComparedModel) -> bool:
+        if (one.effects, one.fit.n_parameters_) != (other.effects, other.fit.n_parameters_):
+            return False
+        scale = max(1.0, self.description.n_events / 1000) ** 0.5  # as the search's own tolerance
+        if abs(one.log_likelihood - other.log_likelihood) > _SAME_LOG_LIKELIHOOD * scale:
+            return False
+        gaps = self.rows.line("", one).values - self.rows.line("", other).values
+        return bool(np.abs(gaps).max() < _SAME_INCIDENCE)
 
     @cached_property
-    def table(self) -> pd.DataFrame:
-        """A row for each model."""
-        rows = {
-            name: {
-                "log_likelihood": each.log_likelihood,
-                "n_parameters": each.n_parameters,
-                "AIC": 2 * each.n_parameters - 2 * each.log_likelihood,
-                "BIC": np.log(self.description.n_units) * each.n_parameters
-                - 2 * each.log_likelihood,
-                "converged": each.converged,
-            }
-            | self.rows.distances(each.curves)
-            for name, each in self.compared.items()
-        }
-        table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="model"))
-        return table if self.brier is None else table.join(self.brier)
+    def laws(self) -> dict[str, list[str]]:
+        """The names of the fits that are one and the same law, under the first of them."""
+        found: dict[str, list[str]] = {}
+        for name, model in self.models.items():
+            first = next((n for n in found if self._same_law(self.models[n], model)), name)
+            found.setdefault(first, []).append(name)
+        return found
+
+    @property
+    def distinct(self) -> list[ComparedModel]:
+        """One fit for each law."""
+        return [self.models[name] for name in self.laws]
 
     @cached_property
-    def brier_times(self) -> Array:
-        """The quartiles of the event times."""
-        data = self.rows.data
-        events = data.is_event
-        return np.quantile(
-            data.time[events], [0.25, 0.5, 0.75], weights=data.weight[events], method="inverted_cdf"
+    def held_out(self) -> HeldOut:
+        """The cross-validation. Fits of one law share their refits."""
+        found = cross_validate(self.distinct, self.short_rows, self.rounded_to, self.progress)
+        firsts = {name: first for first, names in self.laws.items() for name in names}
+        scores, brier = (
+            by_law | {name: by_law[first] for name, first in firsts.items() if first in by_law}
+            for by_law in (found.scores, found.brier)
         )
+        return replace(found, scores=scores, brier=brier)
+
+    @cached_property
+    def by_score(self) -> list[str]:
+        """The first name of each law, from the highest held-out score to the lowest, or none."""
+        scores = self.held_out.scores
+        return sorted(self.laws, key=lambda n: -self.held_out.total(n) if n in scores else np.inf)
 
     @cached_property
     def brier(self) -> pd.DataFrame | None:
         """Cross-validated Brier scores by cause, with those of no covariates, where they apply."""
-        data, times = self.rows.data, self.brier_times
-        if self.covariates is None:
+        if self.held_out.brier_times is None:
             return None
-        if not data.is_complete or self.description.n_delayed:
-            self.remarks.append(
-                "There is no Brier score: it needs exact times, known causes and no delayed entry."
-            )
-            return None
-        null = f"{AALEN_JOHANSEN}, no covariates"
-        totals = {name: np.zeros(len(data.causes)) for name in (*self.compared, null)}
-        for weight in fold_weights(data, FOLDS, np.random.default_rng(0)):
-            training, test = data.reweighted(data.weight - weight), data.reweighted(weight)
-            for name in totals if len(test) else ():
-                try:
-                    if name == null:
-                        predicted = reference_steps(training, bare=True).at(times)[None]
-                    else:
-                        predicted = self.compared[name].refit(training)(
-                            Request(INCIDENCE, times, test.designs)
-                        )
-                    totals[name] += weight.sum() * brier_scores(test, times, predicted, data).mean(
-                        axis=0
-                    )
-                except (FailedRefit, baseline.NoBaseline):
-                    totals[name] += np.nan
-        if failed := [name for name, total in totals.items() if np.isnan(total).any()]:
-            self.remarks.append(f"There is no Brier score for {'; '.join(failed)}: a refit failed.")
-        columns = [f"brier[{cause}]" for cause in data.causes]
-        return (
-            pd.DataFrame(list(totals.values()), pd.Index(list(totals), name="model"), columns)
-            / data.weight.sum()
-        )
+        names = pd.Index([*self.models, NO_COVARIATES], name="model")
+        columns = [f"brier[{cause}]" for cause in self.description.causes]
+        return pd.DataFrame([self.held_out.brier[name] for name in names], names, columns)
+
+    def _row(self, model: ComparedModel) -> dict[str, object]:
+        value, size = model.log_likelihood, model.fit.n_parameters_
+        return {
+            "log_likelihood": value,
+            "n_parameters": size,
+            **information_criteria(value, size, self.description.n_units),
+            "converged": model.fit.converged_,
+            **self.rows.distances(model),
+        }
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """A row for each model."""
+        names = pd.Index(list(self.models), name="model")
+        table = pd.DataFrame([self._row(model) for model in self.models.values()], names)
+        if self.brier is not None:
+            table = table.join(self.brier)
+        return table.join(self.held_out.columns(list(names)))

@@ -1,123 +1,115 @@
-"""The classical model: an independent Weibull hazard for each cause, fitted by lifelines."""
+"""The classical baseline, an independent Weibull hazard for each cause, checked against lifelines.
+
+Neither optimum is taken on trust: both are put into a likelihood written out here.
+"""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from phfit._types import Array
-from phfit.data.causes import NO_EVENT
 from phfit.data.observations import Observations
-from phfit.data.terms import likelihood_terms
-from phfit.models.regression import Request
-from phfit.numerics.kinds import EXACT
+from phfit.report.compared import ComparedModel
 
 NAME = "Independent Weibull hazards"
-_MOST_ROWS = 20_000  # beyond this, lifelines is handed the compressed rows
-_GRID = 500
+_AGREEMENT = 0.02  # in log-likelihood, for each root of a thousand failures
 
 
-class NoBaseline(Exception):
-    """The classical model cannot be fitted to these data; the message says why."""
+class Check(NamedTuple):
+    """What the page says of the check, and whether that is a warning."""
+
+    sentence: str
+    failed: bool = False
 
 
-@dataclass(frozen=True)
-class WeibullHazards:
-    """Cause j has the cumulative hazard (t / exp(log_scales[j] + x'effects[:, j])) ** shapes[j]."""
+class _Weibull(NamedTuple):
+    """The cumulative hazard (t / exp(log_scale + x'effects)) ** shape."""
 
-    shapes: Array
-    log_scales: Array
+    shape: float
+    log_scale: float
     effects: Array
 
-    @property
-    def n_parameters(self) -> int:
-        """Two for each cause, and the effects."""
-        return 2 * len(self.shapes) + self.effects.size
-
-    def _cumulative(self, times: Array, design: Array) -> Array:
-        with np.errstate(divide="ignore"):
-            logs = np.log(times)[..., None] - self.log_scales - design @ self.effects
-        return np.exp(np.minimum(self.shapes * logs, 600))
-
-    def log_likelihood(self, data: Observations) -> float:
-        """The log-likelihood of exact and right-censored rows."""
-        design, rows = data.designs.time, np.flatnonzero(data.is_event)
-        hazard, cause = self._cumulative(data.time, design), data.cause[rows]
-        events = (
-            np.log(hazard[rows, cause] * self.shapes[cause] / data.time[rows]) @ data.weight[rows]
-        )
-        if data.entry is not None:
-            hazard -= self._cumulative(data.entry, design)
-        return float(events - data.weight @ hazard.sum(axis=1))
-
-    def curves(self, request: Request) -> Array:
-        """The cumulative incidences, by unit, time and cause, integrated on a fine grid."""
-        times, since = np.maximum(request.times, request.since), request.since
-        span = np.union1d(np.geomspace(1e-9, 1, _GRID), np.linspace(0, 1, _GRID))
-        grid, parts = np.union1d(since + span * (times.max() - since), times), []
-        for design in np.array_split(request.designs.time, 1 + len(request.designs.time) // 500):
-            hazard = self._cumulative(grid, design[:, None])
-            steps, survival = np.diff(hazard, axis=1), np.exp(-hazard.sum(axis=2, keepdims=True))
-            shares = steps / np.maximum(steps.sum(axis=2, keepdims=True), 1e-300)
-            gains = np.pad(-np.diff(survival, axis=1) * shares, ((0, 0), (1, 0), (0, 0)))
-            parts.append(
-                (np.cumsum(gains, axis=1)[:, np.searchsorted(grid, times)], survival[:, :1])
+    def log_likelihood(self, data: Observations, design: Array, failed: Array) -> float:
+        """Of one cause, with the other causes as censoring."""
+        log_scales = self.log_scale + design @ self.effects
+        entry = np.zeros(1) if data.entry is None else data.entry
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            at_exit, at_entry = (self.shape * (np.log(t) - log_scales) for t in (data.time, entry))
+            events = data.weight[failed] @ (
+                at_exit[failed] + np.log(self.shape / data.time[failed])
             )
-        incidence, alive = (np.concatenate(part) for part in zip(*parts, strict=True))
-        if request.weights is not None:
-            incidence, alive = (
-                np.tensordot(request.weights, a, 1)[None] for a in (incidence, alive)
-            )
-        return incidence / alive
+            return float(events - data.weight @ (np.exp(at_exit) - np.exp(at_entry)))
 
 
-def _few_rows(data: Observations) -> Observations:
-    if len(data) <= _MOST_ROWS or data.entry is not None or data.covariates is not None:
-        return data.take(data.time > (0 if data.entry is None else data.entry))
-    nodes = likelihood_terms(data).compressed(4)
-    cause = np.where(nodes.kind == EXACT, nodes.cause, NO_EVENT)
-    return replace(data, time=nodes.time, cause=cause, weight=nodes.weight, lower=None)
+def _design(data: Observations) -> Array:
+    """A Weibull's time ratios and hazard ratios are the same model, so either matrix serves."""
+    return np.hstack([data.designs.time, data.designs.hazard])
 
 
-def fit_weibull_hazards(data: Observations) -> WeibullHazards:
-    """Fit each cause by itself, with the other causes as censoring."""
-    if not data.is_complete or data.resolution or (data.is_event & (data.time == 0)).any():
-        raise NoBaseline(
-            "with intervals, events at time 0 or unknown causes it cannot be fitted cause by cause"
-        )
+def _by_lifelines(data: Observations, j: int) -> _Weibull | None:
     from lifelines import WeibullAFTFitter
 
-    rows = _few_rows(data)
-    unit, design = float(np.average(rows.time, weights=rows.weight)), rows.designs.time
-    spread = design.std(axis=0)
-    table = (
-        pd.DataFrame(design / spread)
-        .add_prefix("x")
-        .assign(time=rows.time / unit, weight=rows.weight)
-    )
+    rows = data.take(data.time > (0 if data.entry is None else data.entry))
+    unit, design = float(np.average(rows.time, weights=rows.weight)), _design(rows)
+    deviations = design.std(axis=0)
+    table = pd.DataFrame(design / deviations).add_prefix("x")
+    table = table.assign(time=rows.time / unit, event=rows.cause == j, weight=rows.weight)
     if rows.entry is not None:
         table["entry"] = rows.entry / unit
-    entry, fits = "entry" if "entry" in table else None, []
-    for j, cause in enumerate(data.causes):
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # about its standard errors, which are not used
-                fit = WeibullAFTFitter().fit(
-                    table.assign(event=rows.cause == j),
-                    "time",
-                    "event",
-                    weights_col="weight",
-                    entry_col=entry,
-                )
-        except Exception:  # on degenerate data lifelines raises errors of many kinds
-            raise NoBaseline(f"lifelines found no optimum for cause {cause!r}") from None
-        scale = fit.params_["lambda_"]
-        if not abs(fit.params_["rho_"]["Intercept"]) < np.log(500):
-            raise NoBaseline(f"its shape for cause {cause!r} has no finite estimate")
-        effects = [scale[f"x{k}"] / spread[k] for k in range(len(spread))]
-        fits.append(
-            [np.exp(fit.params_["rho_"]["Intercept"]), scale["Intercept"] + np.log(unit), *effects]
+    entry = None if rows.entry is None else "entry"
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about its standard errors, which are not used
+            fit = WeibullAFTFitter().fit(
+                table, "time", "event", weights_col="weight", entry_col=entry
+            )
+    except Exception:  # on degenerate data lifelines raises errors of many kinds
+        return None
+    scale = fit.params_["lambda_"]
+    effects = np.array([scale[f"x{k}"] for k in range(len(deviations))]) / deviations
+    return _Weibull(
+        np.exp(fit.params_["rho_"]["Intercept"]), scale["Intercept"] + np.log(unit), effects
+    )
+
+
+def _obstacle(model: ComparedModel) -> str | None:
+    """Why lifelines cannot fit this baseline cause by cause, if it cannot."""
+    data, covariates = model.dataset.data, model.dataset.covariates
+    if not data.is_complete or data.resolution or (data.is_event & (data.time == 0)).any():
+        return "intervals, rounded times, failures at time 0 or unknown causes"
+    if covariates is not None and covariates.shared and len(data.causes) > 1:
+        return "effects that the causes share"
+    return None
+
+
+def check_against_lifelines(model: ComparedModel, short_rows: Observations) -> Check:
+    """Let lifelines fit ``short_rows``, and compare its estimates with ours on all the rows."""
+    if obstacle := _obstacle(model):
+        return Check(
+            f'"{model.name}" was not checked against lifelines, which fits one cause at a time and '
+            f"so does not apply to {obstacle}."
         )
-    shapes, log_scales, *effects = np.array(fits).T
-    return WeibullHazards(shapes, log_scales, np.reshape(effects, (len(spread), len(fits))))
+    data, theirs = model.dataset.data, 0.0
+    for j, cause in enumerate(data.causes):
+        law = _by_lifelines(replace(short_rows, covariates=data.covariates), j)
+        theirs += (
+            np.nan if law is None else law.log_likelihood(data, _design(data), data.cause == j)
+        )
+        if not np.isfinite(theirs):
+            return Check(f'lifelines found no optimum for cause {cause!r} of "{model.name}".')
+    lead, scale = model.log_likelihood - theirs, max(1.0, data.weight @ data.is_event / 1000) ** 0.5
+    if abs(lead) <= _AGREEMENT * scale:
+        return Check(f'lifelines agrees on "{model.name}", with a log-likelihood of {theirs:.2f}.')
+    if lead > 0:
+        return Check(
+            f'lifelines stopped {lead:.2f} short of the maximum log-likelihood of "{model.name}". '
+            "The table has the maximum."
+        )
+    return Check(
+        f"{model.name}: lifelines found a log-likelihood that is higher by {-lead:.2f}, so this "
+        "fit is not the maximum. Its shape or scale may have no finite estimate.",
+        failed=True,
+    )

@@ -5,43 +5,47 @@ from typing import NamedTuple
 
 from phfit._errors import ConvergenceWarning, DataError, ModelError
 from phfit.report.analysis import Analysis
-from phfit.report.findings import best_fit
-from phfit.results.result import fit_result_of
+from phfit.report.compared import ComparedModel
+from phfit.report.recommendation import Recommendation, ranked
 
 _TESTED_UNITS = 20_000
+_FIRST_REFITS, _PLAINLY_FITS = 19, 0.3  # at such a p, more refits would all but never reach 0.05
 
 
 class Verdict(NamedTuple):
-    """What the page says of the test."""
+    """What the page says of the test, and the model that it rejects, if it does."""
 
     sentence: str
-    rejects: bool = False
+    rejected: ComparedModel | None = None
 
 
-def test_of_fit(analysis: Analysis) -> Verdict:
-    """The test of the best model or, if that has hidden semi-Markov states, of another."""
+def _is_quick(model: ComparedModel) -> bool:
+    return not model.is_automatic and not model.result.components[0].family.has_grid
+
+
+def test_of_fit(analysis: Analysis, advice: Recommendation) -> Verdict:
+    """The test of the recommended model or, if its refits are slow, of the next in line."""
     description = analysis.description
     if description.n_intervals:
         return Verdict("There is no test of fit: the table does not say when units were inspected.")
-    names = (best_fit(analysis), *analysis.fits)
-    quick = [
-        name
-        for name in names
-        if not fit_result_of(analysis.fits[name]).components[0].family.has_grid
-    ]
-    if not quick or description.n_units > _TESTED_UNITS or description.n_unknown:
+    in_line = (advice.model, *ranked(analysis, analysis.distinct))
+    model = next((each for each in in_line if _is_quick(each)), None)
+    if model is None or description.n_units > _TESTED_UNITS or description.n_unknown:
         return Verdict("The test of fit was not run for this page; goodness_of_fit() runs it.")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # failures are counted below
-            test = analysis.fits[quick[0]].goodness_of_fit()
+            test = model.fit.goodness_of_fit(n_boot=_FIRST_REFITS)
+            if test.p_value < _PLAINLY_FITS:
+                test = model.fit.goodness_of_fit()
     except (DataError, ModelError) as error:
         return Verdict(f"The bootstrap test of fit could not be run. {error}")
-    rejects, failed = test.p_value <= 0.05, f" ({test.n_failed} more failed)" * bool(test.n_failed)
+    rejects = test.p_value <= 0.05
+    failed = f" ({test.n_failed} more failed)" if test.n_failed else ""
     return Verdict(
-        f'The largest distance of "{quick[0]}" from Aalen-Johansen is {test.statistic:.3f}. '
+        f'The largest distance of "{model.name}" from Aalen-Johansen is {test.statistic:.3f}. '
         f"A parametric bootstrap of {len(test.replicates)} refits{failed} gives "
         f"p = {test.p_value:.2g}: {'' if rejects else 'no '}evidence against that model at the 5% "
         "level.",
-        rejects,
+        model if rejects else None,
     )

@@ -1,123 +1,171 @@
 """Comparing models on one table."""
 
-from collections.abc import Sequence
+import difflib
+import inspect
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
 
-from phfit._errors import DataError, DataWarning, ModelError, warn
-from phfit._limits import MAX_FITTED_PHASES, MAX_GROUPS, whole_number
+from numpy.typing import ArrayLike
+
+from phfit._errors import DataWarning, ModelError, warn
+from phfit._limits import MAX_FITTED_PHASES, whole_number
 from phfit._types import Label
-from phfit.data.options import DataOptions
-from phfit.data.tables import observe, read_for_fitting
+from phfit.data.covariates import with_covariates
+from phfit.data.options import KEYWORDS, DataOptions
+from phfit.data.options import data_options as options_of
+from phfit.data.tables import Dataset, read_for_fitting
 from phfit.fitters.aalen_johansen import AalenJohansenFitter
-from phfit.fitters.base import cloned
+from phfit.fitters.auto import AutoFitter
+from phfit.fitters.base import Fitter, cloned
+from phfit.fitters.independent import IndependentRisksFitter
 from phfit.fitters.parametric import ParametricFitter
 from phfit.fitters.phase_type import CanonicalFitter, CoxianFitter
 from phfit.fitters.semi_markov import SemiMarkovFitter
-from phfit.inference.reference import round_times
-from phfit.io.columns import column
 from phfit.report import groups
-from phfit.report.analysis import Analysis, Subset
-from phfit.report.result import Grouping, Report
+from phfit.report.analysis import Analysis, Task
+from phfit.report.forecasting import Forecast
+from phfit.report.group_tests import compare_groups
+from phfit.report.result import Report
+from phfit.report.study import Study
+from phfit.report.subsets import Subset
 from phfit.results.result import result_of
 
-_AUTOMATIC_GROUPINGS = 3
+
+def _default_models() -> list[Fitter]:
+    semi_markov = [SemiMarkovFitter(1), SemiMarkovFitter(2)]
+    return [CoxianFitter(3), CanonicalFitter(3), *semi_markov, AutoFitter()]
 
 
-def _checked_models(models: Any, **settings: Any) -> list[ParametricFitter]:
+def _parametric(models: Sequence[Fitter] | Fitter | None) -> list[ParametricFitter]:
     if models is None:
-        models = [CoxianFitter(3), CanonicalFitter(3), SemiMarkovFitter(1), SemiMarkovFitter(2)]
-    given = list(models) if isinstance(models, list | tuple) else [models]
-    given = [model for model in given if not isinstance(model, AalenJohansenFitter)]
-    if not given:
-        raise ModelError("Aalen-Johansen is always shown. Name at least one parametric model.")
-    if not all(isinstance(model, ParametricFitter) for model in given):
+        models = _default_models()
+    given = list(models) if isinstance(models, Sequence) else [models]
+    fitters = [model for model in given if isinstance(model, ParametricFitter)]
+    if len(fitters) + sum(isinstance(model, AalenJohansenFitter) for model in given) < len(given):
         raise ModelError(
             "models must be a list of parametric fitters, such as [phfit.CoxianFitter(3)]."
         )
-    return [
-        cloned(model, **{name: v for name, v in settings.items() if v is not None})
-        for model in given
-    ]
+    if not fitters:
+        raise ModelError("Aalen-Johansen is always shown. Name at least one parametric model.")
+    return fitters
 
 
-def _keywords_left_out(models: Any, given: dict[str, Any]) -> list[str]:
-    """A note if a fitter comes fitted with data keywords that this call lacks."""
-    used: dict[str, Any] = {}
-    for model in models if isinstance(models, list | tuple) else [models]:
-        if isinstance(model, ParametricFitter) and model.__sklearn_is_fitted__():
-            used |= result_of(model).options.given()
-    if not (lost := [f"{name}={value!r}" for name, value in used.items() if name not in given]):
+def _with_settings(fitter: ParametricFitter, **settings: object) -> ParametricFitter:
+    known = fitter.get_params()
+    return cloned(fitter, **{k: v for k, v in settings.items() if v is not None and k in known})
+
+
+def _keywords_left_out(fitters: list[ParametricFitter], options: DataOptions) -> list[str]:
+    """A note if a fitter comes fitted with data keywords other than this call's."""
+    lost: dict[str, None] = {}
+    for fitter in filter(ParametricFitter.__sklearn_is_fitted__, fitters):
+        used = result_of(fitter).options.given()
+        if isinstance(fitter, AutoFitter) and options.resolution is None:
+            noticed = [note for note in result_of(fitter).notes if "seem to be rounded" in note]
+            used = {k: v for k, v in used.items() if k != "resolution" or not noticed}
+        lost |= {f"{k}={v!r}": None for k, v in used.items() if v != vars(options)[k]}
+    if not lost:
         return []
     return [f"The models are fitted afresh, without {', '.join(lost)}. Give that to compare too."]
 
 
-def _groupings(frame: Any, pooled: Analysis, by: Label) -> list[Grouping]:
-    """With covariates, groups share the one fit; without, each gets an unfitted analysis."""
-    data, marks = pooled.rows.data, round_times(pooled.description.last_time)
-    if pooled.covariates is not None:
-        few = [
-            n
-            for n in pooled.covariates.variables
-            if (c := column(frame, n, "by")).dtype.kind in "iuf" or c.nunique() <= MAX_GROUPS
-        ]
-        return [
-            Grouping(
-                series.name,
-                {
-                    label: (Subset(data.take(mask), marks), pooled)
-                    for label, mask in groups.by_range(series).items()
-                },
+def _without(dataset: Dataset, *formulas: str) -> Dataset:
+    """The same rows, with the covariates of the other formulas alone."""
+    options = dataset.options.changed(dict.fromkeys(formulas))
+    data, covariates = with_covariates(
+        replace(dataset.data, covariates=None), dataset.frame, options
+    )
+    return Dataset(replace(data, notes=dataset.data.notes), covariates, options, dataset.frame)
+
+
+def _kinds_of_effect(dataset: Dataset) -> dict[str, Dataset]:
+    """The data for each kind of effect that was asked for, named if there are two."""
+    if (covariates := dataset.covariates) is None:
+        return {"": dataset}
+    time, cause, hazard = (bool(encoding.names) for encoding in covariates.encodings)
+    if not (hazard and (time or cause)):
+        return {"": dataset}
+    name = " and ".join(word for word, given in (("time", time), ("odds", cause)) if given)
+    return {
+        f"{name} ratios": _without(dataset, "hazard_formula"),
+        "hazard ratios": _without(dataset, "formula", "cause_formula"),
+    }
+
+
+def _is_baseline(fitter: ParametricFitter) -> bool:
+    return isinstance(fitter, IndependentRisksFitter) and fitter.law == "weibull"
+
+
+def _tasks(fitters: list[ParametricFitter], dataset: Dataset, baseline: bool) -> list[Task]:
+    """Each fitter with each kind of effect. Independent risks have no odds between causes."""
+    if baseline and not any(map(_is_baseline, fitters)):
+        shared = {"n_jobs": fitters[0].n_jobs, "progress": fitters[0].progress}
+        fitters = [*fitters, _with_settings(IndependentRisksFitter(), **shared)]
+    tasks = []
+    for effects, data in _kinds_of_effect(dataset).items():
+        for fitter in fitters:
+            has_no_odds = isinstance(fitter, IndependentRisksFitter) and data.options.cause_formula
+            tasks.append(
+                Task(fitter, _without(data, "cause_formula") if has_no_odds else data, effects)
             )
-            for name in (few[:_AUTOMATIC_GROUPINGS] if by is None else [by])
-            for series in [column(frame, name, "by")]
-        ]
-    if by is None:
-        return []
-    series, members = column(frame, by, "by"), {}
-    for label, mask in groups.by_label(series).items():
-        try:
-            rows = Subset(replace(observe(frame[mask], pooled.dataset.options), notes=()), marks)
-        except DataError as error:
-            raise DataError(f"In the group {series.name} = {label!r}: {error}") from None
-        members[label] = (
-            rows,
-            Analysis(rows, pooled.dataset._replace(data=rows.data, frame=frame[mask])),
-        )
-    return [Grouping(series.name, members)]
+    return tasks
+
+
+def _refuse_mistyped(keywords: Iterable[str]) -> None:
+    """Name the keyword of `compare` that was meant. The data keywords have their own such check."""
+    own = list(inspect.signature(compare).parameters)[1:-1]
+    for name in keywords:
+        if name not in KEYWORDS and (close := difflib.get_close_matches(name, own, 1, 0.8)):
+            raise TypeError(f"There is no keyword {name!r}. Did you mean {close[0]}?")
+
+
+def _listing(fitters: list[ParametricFitter], keywords: dict[str, object], has_fleet: bool) -> str:
+    """The call that would make the report again."""
+    models = "".join(f"        phfit.{fitter!r},\n" for fitter in fitters)
+    settings = "".join(f"    {k}={v!r},\n" for k, v in keywords.items() if v is not None)
+    if has_fleet:
+        settings += "    fleet=fleet,\n"
+    return f"phfit.compare(\n    df,\n    [\n{models}    ],\n{settings})"
 
 
 def compare(
-    df: Any,
-    models: Sequence[Any] | None = None,
-    duration_col: Label = "time",
-    event_col: Label = "cause",
+    df: object,
+    models: Sequence[Fitter] | Fitter | None = None,
+    duration_col: object = "time",
+    event_col: object = "cause",
     *,
     by: Label = None,
     baseline: bool = True,
     max_phases: int = 6,
+    forecast: ArrayLike | None = None,
+    fleet: object = None,
     title: str = "Competing risks report",
     n_jobs: int | None = None,
     progress: bool | None = None,
-    **data_options: Any,
+    **data_options: object,
 ) -> Report:
-    """Fit several models to a table, and set them against Aalen-Johansen.
+    """Fit several models to a table, set them against Aalen-Johansen, and recommend one.
 
     Parameters
     ----------
     df : DataFrame
     models : list of fitters, optional
-        Copies are fitted afresh. By default both EM fitters with 3 phases, and
-        Weibull semi-Markov models of 1 and 2 states.
+        Copies are fitted afresh. By default both EM fitters with 3 phases, Weibull semi-Markov
+        models of 1 and 2 states, and `AutoFitter`.
     duration_col, event_col, **data_options
-        As for `CoxianFitter.fit`.
+        As for `CoxianFitter.fit`. Given ``hazard_formula`` beside ``formula`` or ``cause_formula``,
+        each model is fitted once with each kind of effect.
     by : str, optional
-        A column of groups. Each is fitted by itself; with a formula there is one fit, whose curves
-        are averaged within each group.
+        A column of groups, which are compared by Gray's test and by time lost. Each is fitted by
+        itself; with a formula there is one fit, whose curves are averaged within each group.
     baseline : bool
-        Add independent Weibull hazards for each cause, fitted by lifelines.
+        Add independent Weibull hazards for each cause, and check that fit against lifelines.
     max_phases : int
         The page chooses among Coxians of up to this order; 1 leaves that part out.
+    forecast : array_like, optional
+        Horizons within which the recommended model is to forecast the failures.
+    fleet : DataFrame, optional
+        The units in service, as for `CoxianFitter.forecast`. By default the censored units.
     title : str
     n_jobs, progress : optional
         Replace those of the fitters.
@@ -125,25 +173,52 @@ def compare(
     Returns
     -------
     Report
+
+    Examples
+    --------
+    >>> import phfit
+    >>> models = [phfit.CoxianFitter(1), phfit.CoxianFitter(2)]
+    >>> report = phfit.compare(phfit.datasets.load_vhf(), models)
+    >>> report.recommended
+    'Coxian EM, 2 phases'
+    >>> report.table["AIC"].round(1).tolist()
+    [4778.2, 4767.7, 4772.5]
     """
-    fitters = _checked_models(models, n_jobs=n_jobs, progress=progress)
+    _refuse_mistyped(data_options)
+    given = _parametric(models)
+    fitters = [_with_settings(fitter, n_jobs=n_jobs, progress=progress) for fitter in given]
     whole_number(max_phases, "max_phases", most=MAX_FITTED_PHASES)
-    dataset = read_for_fitting(df, DataOptions(duration_col, event_col).changed(data_options))
-    data = dataset.data
-    given = {"duration_col": duration_col, "event_col": event_col, **data_options, "by": by}
-    for note in _keywords_left_out(models, given):
+    if fleet is not None and forecast is None:
+        raise ModelError("A fleet is for a forecast. Give its horizons with forecast=.")
+    dataset = read_for_fitting(df, options_of(duration_col, event_col, **data_options))
+    notes = _keywords_left_out(given, dataset.options)
+    for note in notes:
         warn(note, DataWarning)
-    pooled = Analysis(Subset(data), dataset)
-    groupings = _groupings(dataset.frame, pooled, by)
-    given |= {"baseline": baseline, "max_phases": max_phases}
-    settings = "".join(
-        f"    {name}={value!r},\n" for name, value in given.items() if value is not None
-    )
-    listing = "".join(f"        phfit.{fitter!r},\n" for fitter in fitters)
-    call = f"phfit.compare(\n    df,\n    [\n{listing}    ],\n{settings})"
-    report = Report(pooled, groupings, title, max_phases, call)
-    for analysis in report._analyses().values():
-        analysis.fit_all(fitters, baseline, progress)
-    for message in report.warnings[len(data.notes) :]:
+
+    pooled, tasks = Analysis(Subset(dataset.data), progress), _tasks(fitters, dataset, baseline)
+    study = Study(pooled, max_phases, notes=[*dataset.data.notes, *notes])
+    if dataset.covariates is None and by is not None:
+        study.groupings.append(groups.fitted_apart(pooled, dataset, by, tasks))
+    elif dataset.covariates is not None:
+        names: Sequence[Label] = [by]
+        if by is None:
+            variables = list(dataset.covariates.variables)
+            names, study.group_remarks = groups.covariates_to_show(dataset.frame, variables)
+        study.groupings += [groups.within_fit(pooled, dataset.frame, name) for name in names]
+    if by is not None:
+        study.group_tests = compare_groups(dataset, study.groupings[0])
+    pooled.fit_all(tasks)
+    if not any(model.position < len(fitters) for model in pooled.models.values()):
+        raise pooled.failures[0][1]
+    if baseline:
+        study.check_baselines([m for m in pooled.models.values() if _is_baseline(m.fit)])
+    if forecast is not None:
+        study.forecast = Forecast.of(study.advice.model, forecast, fleet)
+    for message in study.warnings[len(study.notes) :]:
         warn(message)
-    return report
+
+    keywords = {"duration_col": "time", "event_col": "cause", **dataset.options.given()}
+    keywords |= {"by": by, "baseline": baseline, "max_phases": max_phases}
+    if study.forecast is not None:
+        keywords["forecast"] = study.forecast.horizons
+    return Report(study, title, _listing(fitters, keywords, fleet is not None))

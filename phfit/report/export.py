@@ -1,16 +1,22 @@
 """Tables as text: CSV that is safe in a spreadsheet, Markdown, and cells for a page."""
 
 import re
-from numbers import Integral
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
-_TWO_DECIMALS = ("log_likelihood", "cv_log_likelihood", "AIC", "BIC")
+_TWO_DECIMALS = (
+    "log_likelihood",
+    "cv_log_likelihood",
+    "cv_difference",
+    "cv_difference_se",
+    "AIC",
+    "BIC",
+)
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: object) -> object:
     """Text that a spreadsheet would run as a formula, marked as text."""
     return (
         f"'{cell}"
@@ -30,15 +36,23 @@ def to_csv(table: pd.DataFrame, index: bool = True) -> str:
     )
 
 
-def _shown(column: Any, value: Any) -> str:
+def rounded(value: float, digits: int = 3) -> str:
+    """A number for a sentence: a few significant digits, and no exponent unless it is extreme."""
+    short = float(f"{value:.{digits}g}")
+    return f"{short:,.0f}" if 10 ** (digits - 1) <= abs(short) < 1e9 else f"{short:g}"
+
+
+def _shown(column: object, value: object) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
-    if isinstance(value, Integral) or not isinstance(value, float):
+    if not isinstance(value, float):
         return str(value)
     if np.isnan(value):
         return ""
     if column in _TWO_DECIMALS:
         return f"{value:.2f}"
+    if column == "n_parameters":
+        return f"{value:.1f}".removesuffix(".0")
     if re.match(r"\w+_distance\[|brier\[", str(column)):
         return f"{value:.4f}"
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
@@ -54,7 +68,7 @@ def to_markdown(table: pd.DataFrame) -> str:
     """A Markdown table in which labels stay text."""
     flat = shown(table).reset_index(allow_duplicates=True)
 
-    def line(cells: Any) -> str:
+    def line(cells: Iterable[object]) -> str:
         escaped = (
             re.sub(r"([\\|<>*`$&~]|(?<!\w)_|\](?=\())", r"\\\1", " ".join(str(c).split()))
             for c in cells

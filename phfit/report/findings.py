@@ -1,73 +1,133 @@
-"""The plain sentences with which a report opens."""
+"""A report's plain sentences."""
 
+import math
+
+import numpy as np
 import pandas as pd
 
-from phfit.families.semi_markov import SPIKE
+from phfit._text import counted, listed
 from phfit.inference.reference import AALEN_JOHANSEN
-from phfit.report.analysis import Analysis
+from phfit.report import binning
+from phfit.report.export import rounded
+from phfit.report.recommendation import better_effects
+from phfit.report.study import Study
+from phfit.report.subsets import MEASURED_STEPS
+from phfit.results.proportionality import ALL
+from phfit.results.result import DRAWN_UNITS
 
-_SAME_FIT = 0.02
-
-
-def _trusted(analysis: Analysis) -> pd.DataFrame:
-    """The table less the fits whose likelihood is that of a spike."""
-    spiky = [
-        name for message, names in analysis.doubts.items() if SPIKE in message for name in names
-    ]
-    table = analysis.table
-    return table.drop(index=spiky) if len(set(spiky)) < len(table) else table
+_MANY_ENDS = 1000  # rows, from which the nonparametric MLE may have to coarsen their times
 
 
-def preferred(analysis: Analysis, criterion: str = "AIC") -> str:
-    """The first of the models with the lowest criterion."""
-    scores = _trusted(analysis)[criterion]
-    return scores.index[scores <= scores.min() + _SAME_FIT][0]
+def of_median(study: Study) -> str:
+    """The median life with its interval, or why there is none."""
+    (median, lower, upper), last = study.median, study.pooled.description.last_time
+    limits = f"{rounded(lower)} to {rounded(upper)}"
+    if math.isinf(upper):
+        limits = f"{rounded(lower)} or more"
+    if median <= last:
+        return f"The median life is {rounded(median)} (95% interval {limits})."
+    opening = (
+        f"The median life is not reached: over half survive to time {last:,.6g}, where data end."
+    )
+    if math.isinf(median):
+        return opening
+    return f"{opening} Extrapolated, it is {rounded(median)} (95% interval {limits})."
 
 
-def best_fit(analysis: Analysis) -> str:
-    """The preferred model or, where that is the classical baseline, the best of the others."""
-    scores = _trusted(analysis)["AIC"].filter(items=list(analysis.fits))
-    if scores.empty:
-        return next(iter(analysis.fits))
-    return scores.index[scores <= scores.min() + _SAME_FIT][0]
+def of_rejection(study: Study) -> list[str]:
+    """The test of fit, if it speaks against a model that the report has put forward."""
+    put_forward = (study.advice.model, study.advice.simple)
+    rejected = study.test.rejected
+    return [study.test.sentence] if rejected is not None and rejected in put_forward else []
 
 
-def _preference(analysis: Analysis, criterion: str) -> str:
-    scores, best = _trusted(analysis)[criterion], preferred(analysis, criterion)
-    behind = (scores - scores[best])[scores > scores[best] + _SAME_FIT]
-    if behind.empty:
-        return f'{criterion} is {scores[best]:.2f} for "{best}", and no rival differs.'
-    verdict = ", too little to tell them apart" if behind.min() < 2 else ""
-    return f'{criterion} prefers "{best}", by {behind.min():.2f} over "{behind.idxmin()}"{verdict}.'
-
-
-def of_models(analysis: Analysis) -> list[str]:
-    """Which model is preferred, by how much, and how near it comes to the data."""
-    steps, best = analysis.rows.steps, preferred(analysis)
-    gap = analysis.table.filter(like="max_distance").loc[best].max()
-    text = []
-    if len(analysis.table) > 1:
-        text.append(
-            f"Of the models compared, {_preference(analysis, 'AIC')} {_preference(analysis, 'BIC')}"
-        )
-    if len(_trusted(analysis)) < len(analysis.table):
-        text[0] += " Fits that collapsed into a spike are left out of that choice."
-    text.append(f'The incidences of "{best}" stay within {gap:.3f} of the {steps.name} curves.')
+def of_curves(study: Study) -> list[str]:
+    """What the fitted and the nonparametric curves are, where that is not the usual."""
+    pooled, model = study.pooled, study.advice.model
+    steps, data = pooled.rows.steps, model.dataset.data
+    gap = pooled.table.filter(like="max_distance").loc[model.name].max()
+    text = [f"The fitted incidences stay within {gap:.3f} of the {steps.name} curves."]
     if steps.name != AALEN_JOHANSEN:
         text.append(
             "Aalen-Johansen does not apply to intervals or unknown causes, so the reference is "
             "the nonparametric maximum likelihood estimate (NPMLE), at the times where it is "
             "determined."
         )
-    elif not steps.exact:
+    if steps.since:
+        text.append(
+            f"No unit was seen before time {steps.since:g}, so all curves and figures are given "
+            "survival to then."
+        )
+    if data.covariates is not None:
+        text.append("The curves and figures are averages over the units.")
+    if data.covariates is not None and not data.first_and_last[0].all():
+        text.append(
+            "Each unit is given its first covariates for life, so where those changed, the curves "
+            f"need not follow {steps.name}."
+        )
+    return text
+
+
+def of_table(study: Study) -> list[str]:
+    """What a reader must know to compare the rows of the table."""
+    pooled, text = study.pooled, []
+    if len(pooled.laws) < len(pooled.models):
+        text.append('Fits joined by "=" reached the same law.')
+    if not all(model.is_sound for model in pooled.models.values()):
+        text.append("A fit that is a spike or did not converge is passed over.")
+    if step := pooled.rounded_to:
+        text.append(
+            f"The failure times seem to be rounded to {step:g}, so the cross-validation scores "
+            f"every model by the probability that it gives to (t - {step:g}, t]. That column is "
+            "therefore on another scale than the log-likelihood."
+        )
+    return text
+
+
+def of_method(study: Study) -> list[str]:
+    """How the models' rows were made comparable, and checked."""
+    pooled, text = study.pooled, []
+    if noticed := [name for name, model in pooled.models.items() if model.noticed_rounding]:
+        text.append(
+            f"{' and '.join(noticed)} read the times as rounded, and the other models as "
+            "exact. To match theirs, its log-likelihood is shown with each probability divided by "
+            "the interval's length. Its distances are taken at the recorded times. Give "
+            "resolution= to have all models read the times alike."
+        )
+    if not pooled.rows.steps.exact and pooled.rows.steps.name == AALEN_JOHANSEN:
         text.append(
             "With rounded times, Aalen-Johansen holds only at the recorded times, where it is the "
             "nonparametric maximum likelihood estimate; distances are taken there."
         )
-    if steps.since:
+    has_odds = {
+        bool(m.dataset.options.cause_formula)
+        for m in pooled.models.values()
+        if m.effects != "hazard ratios"
+    }
+    if len(has_odds) > 1:
+        text.append("Independent hazards have no odds between causes, so they lack cause_formula.")
+    return text + [check.sentence for check in study.baseline_checks if not check.failed]
+
+
+def of_shortcuts(study: Study) -> list[str]:
+    """Wherever a long table was thinned, binned or sampled."""
+    rows, text = study.pooled.rows, []
+    if binning.can_bin(rows.data):
         text.append(
-            f"No unit was seen before time {steps.since:g}, so all curves are given survival to "
-            "then."
+            f"The fits use all {len(rows.data):,} rows. For the cross-validation, the diagnostic "
+            f"figures and lifelines, times within {binning.CELL:.1%} of each other were merged, "
+            f"which left {len(study.pooled.short_rows):,} rows with counts."
+        )
+    if rows.has_too_many_steps:
+        text.append(f"Distances are taken at about {MEASURED_STEPS:,} of the steps.")
+    if rows.data.covariates is not None and len(rows.data) > DRAWN_UNITS:
+        text.append(
+            f"For figures and distances, a curve is averaged over at most {DRAWN_UNITS:,} units, "
+            "weighted to have the covariate means of all."
+        )
+    if not rows.data.is_complete and len(rows.data) > _MANY_ENDS:
+        text.append(
+            "Where intervals have thousands of ends, the NPMLE rounds them to 400 quantiles."
         )
     return text
 
@@ -78,20 +138,79 @@ def of_orders(table: pd.DataFrame) -> str:
     def choice(criterion: str) -> str:
         first, second = table[criterion].nsmallest(2).index
         return (
-            f"{criterion} prefers {first} phase{'s' * (first > 1)} ({table[criterion][first]:.2f} "
+            f"{criterion} is lowest for {counted(first, 'phase')} ({table[criterion][first]:.2f} "
             f"against {table[criterion][second]:.2f} for {second})"
         )
 
-    text = f"Among Coxian models of 1 to {len(table)} phases, {choice('AIC')} and {choice('BIC')}."
-    return text + " More phases may be better still." * int(table["BIC"].idxmin() == len(table))
+    text = f"Among Coxian models of 1 to {len(table)} phases, {choice('AIC')}, and {choice('BIC')}."
+    if table["BIC"].idxmin() == len(table):
+        return f"{text} More phases may be better still."
+    return text
 
 
-def of_groups(pooled: Analysis, groups: list[Analysis], column: object) -> str:
-    """Whether the best model gains from being fitted to each group by itself."""
-    place = list(pooled.fits).index(name := best_fit(pooled))
-    gain = pooled.table["AIC"][name] - sum(group.table["AIC"].iloc[place] for group in groups)
-    return (
-        f'Those figures are for all units together. Fitting "{name}" to each of the {len(groups)} '
-        f"groups of {column!r} by itself {'lowers' if gain > 0 else 'raises'} AIC by "
-        f"{abs(gain):.1f}."
-    )
+def of_groups(study: Study) -> list[str]:
+    """Which groups have no fit, and whether the recommended model gains from a fit to each."""
+    groups, model, text = study.separate.values(), study.advice.model, []
+    if empty := [group.name for group in groups if group.analysis is None]:
+        text.append(f"No model is fitted to {listed(empty)}: there are too few failures.")
+    scores = [
+        np.nan if own is None else analysis.table["AIC"][own.name]
+        for analysis in study.group_analyses.values()
+        for own in [analysis.counterpart(model)]
+    ]
+    if len(scores) > 1 and not empty and np.isfinite(sum(scores)):
+        gain = study.pooled.table["AIC"][model.name] - sum(scores)
+        text.append(
+            f'Fitting "{model.name}" to each of the {len(scores)} groups of '
+            f"{study.groupings[0].column!r} by itself {'lowers' if gain > 0 else 'raises'} AIC by "
+            f"{abs(gain):.1f}, against one fit to all units together."
+        )
+    return text
+
+
+def of_proportionality(study: Study) -> list[str]:
+    """Which hazard ratios seem to change with time."""
+    if study.proportionality is None:
+        return []
+    tested = study.proportionality["p_value"].drop(index=ALL, level="covariate").dropna()
+    if tested.empty:
+        return []
+    if (drifting := tested[tested <= 0.05]).empty:
+        return [f"No hazard ratio clearly changes with time: the least p is {tested.min():.2g}."]
+    named = [f"{name} for cause {cause!r} (p = {p:.2g})" for (name, cause), p in drifting.items()]
+    return [
+        f"Of {counted(len(tested), 'check')} of proportionality, these say that a hazard ratio "
+        f"changes with time, so that the one shown is an average: {'; '.join(named)}."
+    ]
+
+
+def of_gray(study: Study) -> list[str]:
+    """For which causes the groups' incidences differ."""
+    if (table := study.group_tests.gray) is None:
+        return []
+    verdicts = [
+        f"{'differs' if p <= 0.05 else 'may be the same'} for cause {cause!r} (p = {p:.2g})"
+        for cause, p in table["p_value"].dropna().items()
+    ]
+    opening = f"By Gray's test, the incidence in the groups of {study.groupings[0].column!r}"
+    return [f"{opening} {'; and '.join(verdicts)}."] if verdicts else []
+
+
+def main_findings(study: Study) -> list[str]:
+    """The data, the recommendation, and what follows from it."""
+    advice = study.advice
+    text = [
+        " ".join(study.pooled.description.sentences()),
+        f'The recommended model is "{advice.model.name}". {advice.reason}',
+        advice.alternative,
+        *of_rejection(study),
+        " ".join(of_curves(study)),
+        of_median(study),
+        *better_effects(study.pooled),
+        *of_proportionality(study),
+        *study.pooled.held_out.remarks,
+        "" if study.forecast is None else study.forecast.sentence,
+        *of_gray(study),
+        *of_groups(study),
+    ]
+    return [sentence for sentence in text if sentence]

@@ -1,37 +1,104 @@
-"""Splitting rows into labelled groups."""
+"""Splitting rows into labelled groups, and the fits that describe each."""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from phfit._errors import DataError
 from phfit._limits import MAX_GROUPS
-from phfit._text import plain
+from phfit._text import listed
 from phfit._types import Array, Label
-from phfit.data.causes import sorted_labels
-from phfit.io.columns import refuse_rows
+from phfit.data.groups import by_label
+from phfit.data.tables import Dataset, observe
+from phfit.inference.reference import round_times
+from phfit.io.columns import column
+from phfit.report.analysis import Analysis, Task
+from phfit.report.subsets import Subset
+
+_AUTOMATIC_GROUPINGS, _FEW_VALUES = 3, 5
 
 
-def by_label(series: pd.Series) -> dict[Label, Array]:
-    """A mask for each value of a column."""
-    refuse_rows(
-        series, series.isna().to_numpy(), "a missing group", "Fill it in or remove those rows."
-    )
-    codes, found = pd.factorize(series, sort=isinstance(series.dtype, pd.CategoricalDtype))
-    if len(found) > MAX_GROUPS:
-        raise DataError(
-            f"Column {series.name!r} has {len(found):,} different values, above the limit of "
-            f"{MAX_GROUPS} groups. Bin it first, or use it in a formula."
-        )
-    masks = {plain(label): codes == k for k, label in enumerate(found)}
-    order = masks if isinstance(series.dtype, pd.CategoricalDtype) else sorted_labels(masks)
-    return {label: masks[label] for label in order}
+class Group(NamedTuple):
+    """Some rows, and the analysis whose fits describe them, if any could be fitted."""
+
+    name: str
+    mask: Array
+    rows: Subset
+    analysis: Analysis | None
+
+
+class Grouping(NamedTuple):
+    """A column's groups, by label."""
+
+    column: Label
+    members: dict[Label, Group]
+
+
+def _told_apart(values: list[float]) -> list[str]:
+    """Numbers with as many digits as it takes for different ones to read differently."""
+    if all(value == int(value) and abs(value) < 1e19 for value in values):
+        return [str(int(value)) for value in values]
+    choices = ([f"{value:.{digits}g}" for value in values] for digits in range(4, 18))
+    return next(texts for texts in choices if len(set(texts)) == len(set(values)))
 
 
 def by_range(series: pd.Series) -> dict[Label, Array]:
     """As ``by_label``, but a number with many values is cut at its tertiles."""
-    if series.dtype.kind not in "iuf" or series.nunique() <= 5 or series.isna().any():
+    if series.dtype.kind not in "iuf" or series.nunique() <= _FEW_VALUES or series.isna().any():
         return by_label(series)
-    values = series.to_numpy(dtype=float)
-    part = np.searchsorted(np.quantile(values, [1 / 3, 2 / 3]), values)
-    masks = (part == k for k in np.unique(part))
-    return {f"{values[mask].min():.4g} to {values[mask].max():.4g}": mask for mask in masks}
+    values = series.to_numpy()
+    part = np.searchsorted(np.quantile(values, [1 / 3, 2 / 3], method="lower"), values)
+    masks = [part == k for k in np.unique(part)]
+    ends = _told_apart([end.item() for m in masks for end in (values[m].min(), values[m].max())])
+    ranges = zip(ends[::2], ends[1::2], masks, strict=True)
+    return {f"{low} to {high}": mask for low, high, mask in ranges}
+
+
+def _names(name: Label, labels: list[Label]) -> list[str]:
+    """What the page calls each group. The number 1 and the text "1" stay apart."""
+    show = str if len(set(map(str, labels))) == len(labels) else repr
+    return [f"{name} = {show(label)}" for label in labels]
+
+
+def within_fit(pooled: Analysis, frame: pd.DataFrame, name: Label) -> Grouping:
+    """Groups that share the pooled fits, whose curves are averaged over each."""
+    series, marks = column(frame, name, "by"), round_times(pooled.description.last_time)
+    masks = by_range(series)
+    members = {
+        label: Group(text, mask, Subset(pooled.rows.data.take(mask), marks, mask), pooled)
+        for (label, mask), text in zip(masks.items(), _names(series.name, list(masks)), strict=True)
+    }
+    return Grouping(series.name, members)
+
+
+def covariates_to_show(frame: pd.DataFrame, variables: list[str]) -> tuple[list[str], list[str]]:
+    """The first few covariates that make readable groups, and a remark on any others."""
+    columns = {name: column(frame, name, "by") for name in variables}
+    few = [n for n, c in columns.items() if c.dtype.kind in "iuf" or c.nunique() <= MAX_GROUPS]
+    shown = few[:_AUTOMATIC_GROUPINGS]
+    others = [name for name in variables if name not in shown]
+    return shown, [f"No curves are drawn by {listed(others)}; by= draws one."] if others else []
+
+
+def _fitted_alone(rows: Subset, dataset: Dataset, tasks: list[Task]) -> Analysis | None:
+    """The fits to a group's own table, unless it has no failure that a model could be fitted to."""
+    try:  # afresh, so that a cause which this group lacks is not among its causes
+        data = replace(observe(dataset.frame, dataset.options), notes=())
+    except DataError:
+        return None
+    analysis = Analysis(Subset(data, rows.marks))
+    analysis.fit_all([task._replace(dataset=dataset._replace(data=data)) for task in tasks])
+    return analysis if analysis.models else None
+
+
+def fitted_apart(pooled: Analysis, dataset: Dataset, name: Label, tasks: list[Task]) -> Grouping:
+    """Groups with fits of their own."""
+    series, marks = column(dataset.frame, name, "by"), round_times(pooled.description.last_time)
+    masks, members = by_label(series), {}
+    for (label, mask), text in zip(masks.items(), _names(series.name, list(masks)), strict=True):
+        rows = Subset(dataset.data.take(mask), marks)
+        analysis = _fitted_alone(rows, dataset._replace(frame=dataset.frame[mask]), tasks)
+        members[label] = Group(text, mask, rows if analysis is None else analysis.rows, analysis)
+    return Grouping(series.name, members)

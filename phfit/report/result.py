@@ -1,11 +1,9 @@
-"""A comparison's tables, sentences, figures and page."""
+"""The result of a comparison: its tables, sentences, figures and page."""
 
-import base64
 import html
 from functools import cached_property
-from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -13,47 +11,42 @@ from phfit._errors import ModelError
 from phfit._files import FilePath, write_atomically
 from phfit._text import listed
 from phfit._types import Label
-from phfit._version import __version__
-from phfit.fitters.orders import OrderSelection, selection_of
-from phfit.fitters.phase_type import CoxianFitter
-from phfit.report import checking, export, figures, findings
-from phfit.report.analysis import FOLDS, Analysis, Subset
-from phfit.results.result import result_of
-from phfit.results.summaries import remarks
+from phfit.fitters.parametric import ParametricFitter
+from phfit.report import export, figures, findings, page
+from phfit.report.study import Study
 
-
-class Grouping(NamedTuple):
-    """A column's groups: the rows of each, and the analysis whose fits describe them."""
-
-    column: Label
-    members: dict[Label, tuple[Subset, Analysis]]
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Report:
     """The result of `compare`. It prints as text, and shows as its page in a notebook."""
 
-    def __init__(
-        self, pooled: Analysis, groupings: list[Grouping], title: str, max_phases: int, call: str
-    ) -> None:
-        self._pooled, self._groupings = pooled, groupings
-        self._title, self._max_phases, self._call = title, max_phases, call
-        self._notes: list[str] = []
+    def __init__(self, study: Study, title: str, call: str) -> None:
+        self._study, self._title, self._call = study, title, call
 
-    def _from_command(self, command: str, notes: list[str]) -> None:
-        """Record the command that made the report, and the warnings from reading its file."""
-        self._call, self._notes = command, notes
+    def record_command(self, command: str, warnings: list[str]) -> None:
+        """Show a shell command as the way to reproduce the report, in place of the Python call.
 
-    def _separate(self) -> dict[Label, Analysis]:
-        """The groups that have fits of their own."""
-        members = [item for grouping in self._groupings for item in grouping.members.items()]
-        return {label: analysis for label, (_, analysis) in members if analysis is not self._pooled}
+        Parameters
+        ----------
+        command : str
+        warnings : list of str
+            Those from reading the file, which the page then shows too.
+        """
+        self._call = command
+        self._study.notes[:0] = warnings
+        vars(self).pop("_page", None)
 
-    def _analyses(self) -> dict[str, Analysis]:
-        """Every analysis, by the words that introduce what is said of it."""
-        groups = {
-            f"{self._groupings[0].column} = {label}: ": a for label, a in self._separate().items()
-        }
-        return {"": self._pooled} | groups
+    @property
+    def recommended(self) -> str:
+        """The name of the recommended model, for all units together."""
+        return self._study.advice.model.name
+
+    @property
+    def recommended_fit(self) -> ParametricFitter:
+        """That model's fit to all units."""
+        return self._study.advice.model.fit
 
     @property
     def table(self) -> pd.DataFrame:
@@ -62,100 +55,70 @@ class Report:
         The columns are log_likelihood, n_parameters, AIC, BIC, converged, and for each cause
         max_distance and integrated_distance from the nonparametric curve; the integral is divided
         by the length of follow-up. With a formula, there is also each cause's held-out brier score.
+        Last come cv_log_likelihood, on held-out units, and its cv_difference from the highest, with
+        that difference's standard error, cv_difference_se.
         """
-        if groups := self._separate():
-            return pd.concat(
-                {label: a.table for label, a in groups.items()}, names=[self._groupings[0].column]
-            )
-        return self._pooled.table.copy()
+        if groups := self._study.group_analyses:
+            tables = {label: analysis.table for label, analysis in groups.items()}
+            return pd.concat(tables, names=[self._study.groupings[0].column])
+        return self._study.pooled.table.copy()
 
     @property
-    def fits(self) -> dict[Any, Any]:
+    def fits(self) -> dict[Label, ParametricFitter]:
         """The fitted fitters, by the index of `table`."""
-        if groups := self._separate():
+        if groups := self._study.group_analyses:
             return {
-                (label, name): fit for label, a in groups.items() for name, fit in a.fits.items()
+                (label, name): model.fit
+                for label, analysis in groups.items()
+                for name, model in analysis.models.items()
             }
-        return dict(self._pooled.fits)
+        return {name: model.fit for name, model in self._study.pooled.models.items()}
 
-    @cached_property
-    def _selection(self) -> OrderSelection | None:
-        if self._max_phases < 2:
-            return None
-        pooled, first = self._pooled, next(iter(self._pooled.fits.values()))
-        shared = {name: getattr(first, name) for name in ("random_state", "n_jobs", "progress")}
-        return selection_of(CoxianFitter(**shared), pooled.dataset, self._max_phases, "AIC", None)
+    def _parameters(self) -> pd.DataFrame:
+        summaries = {key: fit.summary for key, fit in self.fits.items()}
+        filled = {key: table for key, table in summaries.items() if len(table)}
+        return pd.concat(filled or summaries, names=[*self.table.index.names, "parameter"])
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """The tables: comparison, parameters, and as they apply orders, pooled, groups, brier."""
-        found, pooled = {"comparison": self.table}, self._pooled
-        names = [*self.table.index.names, "parameter"]
-        found["parameters"] = pd.concat(
-            {key: fit.summary for key, fit in self.fits.items()}, names=names
-        )
-        if self._selection is not None:
-            found["orders"] = self._selection.table.copy()
-        if self._separate():
-            found["pooled"] = pooled.table.copy()
-        elif self._groupings:
-            found["groups"] = self._group_distances.copy()
-        if pooled.brier is not None:
-            found["brier"] = pooled.brier.copy()
-        return found
+        """The tables, by name.
 
-    @cached_property
-    def _group_distances(self) -> pd.DataFrame:
-        rows = {
-            (f"{grouping.column} = {label}", name): subset.distances(each.curves)
-            for grouping in self._groupings
-            for label, (subset, _) in grouping.members.items()
-            for name, each in self._pooled.compared.items()
+        There are always comparison, parameters, and the recommended model's incidence and median.
+        As they apply, there are orders, pooled, groups, brier, cox, proportionality, gray,
+        time_lost and forecast.
+        """
+        study, pooled = self._study, self._study.pooled
+        shares_fits = study.groupings and not study.separate
+        found = {
+            "comparison": self.table,
+            "parameters": self._parameters(),
+            "incidence": study.incidences,
+            "median": pd.DataFrame([study.median], pd.Index(["median life"], name="figure")),
+            "orders": None if study.orders is None else study.orders.table,
+            "pooled": pooled.table if study.separate else None,
+            "groups": study.group_distances if shares_fits else None,
+            "brier": pooled.brier,
+            "cox": study.cox.table,
+            "proportionality": study.proportionality,
+            "gray": study.group_tests.gray,
+            "time_lost": study.group_tests.time_lost,
+            "forecast": None if study.forecast is None else study.forecast.table,
         }
-        return pd.DataFrame(
-            list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["group", "model"])
-        )
+        return {name: table.copy() for name, table in found.items() if table is not None}
 
     @property
     def warnings(self) -> list[str]:
         """Every warning about the data and the fits."""
-        doubts = [
-            f"{prefix}{' and '.join(names)}: {message}"
-            for prefix, analysis in self._analyses().items()
-            for message, names in analysis.doubts.items()
-        ]
-        return [*self._notes, *self._pooled.rows.data.notes, *doubts]
+        return self._study.warnings
 
     @property
     def findings(self) -> list[str]:
-        """The sentences with which the page opens."""
-        pooled, groups = self._pooled, self._separate()
-        text = [" ".join(pooled.description.sentences()), *findings.of_models(pooled)]
-        if self._test.rejects:
-            text.append(self._test.sentence)
-        if self._selection is not None:
-            text.append(findings.of_orders(self._selection.table))
-        if groups:
-            text.append(
-                findings.of_groups(pooled, list(groups.values()), self._groupings[0].column)
-            )
-        return text + pooled.remarks
+        """The page's main sentences: the data, the recommendation, and what follows from it."""
+        return findings.main_findings(self._study)
 
-    @cached_property
-    def _pictures(self) -> dict[str, figures.Picture]:
-        pictures = list(figures.of_analysis(self._pooled, self._selection))
-        for column, members in self._groupings:
-            groups = [(f"{column} = {label}", *member) for label, member in members.items()]
-            pictures += figures.of_groups(column, groups, self._pooled)
-        named: dict[str, figures.Picture] = {}
-        for picture in pictures:  # file names never come from the data
-            stem = "diagram" if picture.section in self._pooled.fits else picture.section
-            named[f"{stem}-{1 + sum(name.startswith(stem) for name in named)}"] = picture
-        return named
-
-    def figures(self) -> dict[str, Any]:
-        """The page's figures by name, as new matplotlib Figures."""
-        return {name: picture.figure() for name, picture in self._pictures.items()}
+    def figures(self) -> dict[str, "Figure"]:
+        """The page's figures, and each other model's curves, by name, as new matplotlib Figures."""
+        return {name: chart.figure() for name, chart in figures.charts(self._study).items()}
 
     def save_figures(self, directory: FilePath, format: str = "png") -> list[Path]:
         """Write each figure to a file.
@@ -174,8 +137,8 @@ class Report:
             raise ModelError(f"format must be 'png' or 'svg'; got {format!r}.")
         (folder := Path(directory).expanduser()).mkdir(parents=True, exist_ok=True)
         return [
-            write_atomically(folder / f"{n}.{format}", p.rendered(format))
-            for n, p in self._pictures.items()
+            write_atomically(folder / f"{name}.{format}", chart.rendered(format))
+            for name, chart in figures.charts(self._study).items()
         ]
 
     def _table(self, name: str) -> pd.DataFrame:
@@ -192,38 +155,8 @@ class Report:
         return _written(export.to_markdown(self._table(table)), path)
 
     @cached_property
-    def _test(self) -> checking.Verdict:
-        return checking.test_of_fit(self._pooled)
-
-    @cached_property
     def _page(self) -> str:
-        import jinja2
-
-        loader = jinja2.FileSystemLoader(Path(__file__).parent)
-        environment = jinja2.Environment(
-            loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
-        )
-        environment.filters["shown"] = export.shown
-        images: dict[str, list[tuple[str, str]]] = {}
-        for picture in self._pictures.values():
-            encoded = base64.b64encode(picture.rendered("svg")).decode()
-            images.setdefault(picture.section, []).append((picture.caption, encoded))
-        libraries = ("numpy", "scipy", "pandas", "numba", "lifelines")
-        return environment.get_template("page.html").render(
-            title=self._title,
-            findings=self.findings,
-            warnings=self.warnings,
-            tables=self.tables,
-            images=images,
-            pooled=self._pooled,
-            analyses=self._analyses(),
-            folds=FOLDS,
-            remarks=lambda fit: remarks(result_of(fit)),
-            test=self._test.sentence,
-            call=self._call,
-            version=__version__,
-            libraries=", ".join(f"{name} {metadata.version(name)}" for name in libraries),
-        )
+        return page.rendered(self._study, self.tables, self._title, self._call)
 
     def to_html(self, path: FilePath | None = None) -> str:
         """The page, as one self-contained file, written to ``path`` if given."""
@@ -236,9 +169,9 @@ class Report:
 
     def __repr__(self) -> str:
         table = export.shown(self.table)
-        table = table if self._separate() else table.rename_axis(index=None)
+        table = table if table.index.nlevels > 1 else table.rename_axis(index=None)
         blocks = [table.iloc[:, :5]] + [
-            table.filter(like=kind) for kind in ("max_dist", "integrated_dist", "brier[")
+            table.filter(regex=f"^{kind}") for kind in ("cv_", "max_", "integrated_", "brier")
         ]
         return "\n\n".join(block.to_string() for block in blocks if block.shape[1])
 

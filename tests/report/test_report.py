@@ -1,9 +1,11 @@
 import base64
 import io
 import os
+import pickle
 import re
 import shutil
 import subprocess
+from xml.dom import minidom
 
 import numpy as np
 import pandas as pd
@@ -12,8 +14,9 @@ from numpy.testing import assert_allclose
 
 import phfit
 from phfit.report.baseline import NAME
-from tests.support import MIXED_OPTIONS, TWO_PHASES, censored_sample, mixed_sample, warnings_allowed
+from tests.support import MIXED_OPTIONS, TWO_PHASES, mixed_sample, warnings_allowed
 
+AUTO = "Automatic fit"
 QUICK = {"models": [phfit.CoxianFitter(2)], "max_phases": 2}
 PROBE = """<script>onload = () => document.title = JSON.stringify([
     document.documentElement.scrollWidth <= document.documentElement.clientWidth,
@@ -33,8 +36,10 @@ def drawings(page):
 
 def test_the_default_table(report, vhf):
     table = report.table
-    assert table["n_parameters"].tolist() == [8, 8, 5, 13, 4] and table["converged"].all()
-    assert table["log_likelihood"][:3].tolist() == pytest.approx(
+    assert table["n_parameters"].drop(AUTO).tolist() == [8, 8, 5, 13, 4]
+    assert table["converged"].all() and list(report.fits) == list(table.index)
+    assert table["cv_log_likelihood"].between(-2395, table["log_likelihood"]).all()
+    assert table["log_likelihood"].iloc[:3].tolist() == pytest.approx(
         [-2376.5244, -2376.5244, -2380.0572], abs=1e-4
     )
     steps, times = phfit.AalenJohansenFitter().fit(vhf), np.linspace(0, 630, 63_001)
@@ -49,16 +54,15 @@ def test_the_default_table(report, vhf):
 def test_the_page(report, tmp_path):
     page = report.to_html(tmp_path / "page.html")
     assert (tmp_path / "page.html").read_text("utf-8") == page
-    opening = page[: page.index("<h2>")]
-    for words in (
-        "369 units",
-        "Coxian EM, 3 phases",
-        "AIC prefers 2 phases",
-        "BIC prefers 1 phase",
-        "spike",
-    ):
+    opening = page[page.index("<body>") : page.index("How the models compare")]
+    for words in ("369 units", f"Recommended: {AUTO}", "cannot tell a simple model", "41.6%"):
         assert words in opening
-    assert "at risk" in drawings(page) and "phase 3" in drawings(page)
+    assert "The median life is 209" in opening and opening.count("<img") == 1
+    assert "AIC" not in re.sub('base64,[^"]+', "", opening)
+    assert "Coxian EM, 3 phases\n= Canonical EM, 3 phases" in page
+    assert page.count("has the log-likelihood -2376.5244") == 2
+    assert drawings(page).count("phase 3") == 1 and "lifelines agrees" in page
+    assert "at risk" in drawings(page) and "difference from Aalen-Johansen" in drawings(page)
     assert not re.search(r'<script|<link|(src|href)="(?!data:)', page)
     assert report._repr_html_().startswith("<iframe") and phfit.__version__ in page
 
@@ -95,93 +99,106 @@ def test_exports(report, tmp_path):
         pd.read_csv(io.StringIO(report.to_csv()))["AIC"], report.table["AIC"], rtol=1e-15
     )
     assert "| 2 | -2378.87 | 5 | 4767.74 | 4787.30 | yes |" in report.to_markdown(table="orders")
-    for file_format, start in (("png", b"\x89PNG"), ("svg", b"<?xml")):
-        paths = report.save_figures(tmp_path, file_format)
-        assert len(paths) > 8 and all(path.read_bytes().startswith(start) for path in paths)
+    paths = report.save_figures(tmp_path)
+    assert {"curves-1", "bands-1", "orders-1", "differences-2"} <= {path.stem for path in paths}
+    assert all(path.read_bytes().startswith(b"\x89PNG") for path in paths)
 
 
-def test_the_baseline_on_mgus2(mgus2):
-    assert phfit.compare(mgus2, [phfit.CoxianFitter(1)]).table.loc[
-        NAME, "log_likelihood"
-    ] == pytest.approx(-6079.855, abs=1e-3)
-
-
-@pytest.mark.parametrize("n", [2000, 50_000])
-def test_the_baseline_contains_the_exponential_with_entry_and_weights(n):
-    frame = (
-        censored_sample(phfit.CanonicalCoxian([1e-4], [[0.3, 0.7]]), n)
-        .assign(weight=2, entry=np.arange(n) % 2 * 3000.0 * (n < 5000))
-        .query("time > entry")
+def test_a_report_pickles_with_all_that_it_has_computed(report):
+    page = report.to_html()
+    copy = pickle.loads(pickle.dumps(report))
+    assert copy.table.equals(report.table) and copy.to_html() == page
+    assert copy.recommended_fit.predict_survival_function([100]).equals(
+        report.fits[AUTO].predict_survival_function([100])
     )
-    table = phfit.compare(
-        frame,
-        [phfit.CoxianFitter(1)],
-        weights_col="weight",
-        entry_col="entry" if n < 5000 else None,
-    ).table
-    assert 0 <= table["log_likelihood"].diff().iloc[1] < 10
-    assert (table.filter(like="max_distance") < 1.5 / n**0.5).all(axis=None)
 
 
-def test_labels_stay_text_everywhere(vhf):
-    frame = vhf.replace({"confirmed": "<b>x</b>", "unconfirmed": "$x$|"}).assign(
-        lot=np.where(vhf.index % 2, "=1+1", "<i>")
+def test_the_first_screens_figures_are_the_recommended_fits(report, vhf):
+    shown, fit = report.tables["incidence"], report.recommended_fit
+    assert shown.index.unique("time").tolist() == [100, 200, 300, 400, 500, 600]
+    steps = phfit.AalenJohansenFitter().fit(vhf).predict_cumulative_incidence([300]).iloc[0]
+    assert steps.between(shown.loc[300, "lower"], shown.loc[300, "upper"]).all()
+    median = report.tables["median"].iloc[0]
+    assert fit.predict_survival_function([median.estimate]).iloc[0, 0] == pytest.approx(0.5)
+    assert median.lower < vhf["time"].median() < median.upper
+
+
+def test_labels_stay_text_everywhere(vhf, tmp_path):
+    frame = vhf.replace({"confirmed": "<b>x\x0by</b>", "unconfirmed": "$x$|"}).assign(
+        lot=np.where(vhf.index % 2, "=1+1", "<i>\x01")
     )
     report = phfit.compare(frame, by="lot", title="<u>", **QUICK)
     page = report.to_html()
     assert not re.search("<[biu]>", page + drawings(page))
+    assert all(minidom.parse(str(path)) for path in report.save_figures(tmp_path, "svg"))
+    assert not re.search("[\x01\x0b]", page)
     assert "&lt;b&gt;x" in page and "$x$|" in drawings(page)
     assert "\n'=1+1," in report.to_csv() and r"\$x\$\|" in report.to_markdown()
 
 
-def test_groups_are_fitted_by_themselves(mgus2):
-    models = [phfit.CoxianFitter(1)]
-    report = phfit.compare(mgus2, models, by="sex", max_phases=1)
-    men = phfit.CoxianFitter(1).fit(mgus2[mgus2["sex"] == "M"])
-    assert report.table.loc[("M", "Coxian EM, 1 phase"), "AIC"] == pytest.approx(men.AIC_)
-    assert "sex = F" in drawings(report.to_html()) and not hasattr(models[0], "model_")
-    with pytest.raises(phfit.DataError, match="limit of 12 groups"):
-        phfit.compare(mgus2, by="age")
-
-
-def test_incomplete_data_get_the_npmle():
+def test_incomplete_data_get_the_npmle_and_the_baseline():
     report = phfit.compare(mixed_sample(TWO_PHASES, 800), **QUICK, **MIXED_OPTIONS)
-    assert (
-        "nonparametric maximum likelihood" in report.to_html() and "left out" in report.findings[-1]
-    )
-    assert report.table.filter(like="max_distance").max(axis=None) < 0.05
+    page, table = report.to_html(), report.table
+    assert "nonparametric maximum likelihood" in page and "not checked against lifelines" in page
+    assert table.filter(like="max_distance").iloc[0].max() < 0.05
+    assert table["cv_log_likelihood"].idxmax() == "Coxian EM, 2 phases" and NAME in table.index
 
 
-def test_covariates_are_scored_on_held_out_rows(mgus2):
-    report = phfit.compare(mgus2, [phfit.SemiMarkovFitter(1)], formula="age + sex", max_phases=1)
-    brier = report.tables["brier"]["brier[2]"]
-    assert (brier[:2] < brier.iloc[2] - 0.005).all() and "brier[1]" in report.table
-    assert "sex = M" in report.tables["groups"].index and "age = " in drawings(report.to_html())
+def test_the_reference_curves_warning_is_passed_on(text_only):
+    generator = np.random.default_rng(2)
+    frame = pd.DataFrame({"entry": generator.uniform(1, 4, 200), "cause": 1})
+    frame["time"] = frame["entry"] + generator.exponential(10, 200)
+    frame.loc[200] = [0.01, 1, 0.02]
+    with pytest.warns(phfit.ConvergenceWarning, match="Everyone at risk"):
+        report = phfit.compare(frame, phfit.CoxianFitter(1), entry_col="entry", max_phases=1)
+    page = report.to_html()
+    assert page.index("Everyone at risk") < page.index("How the models compare")
 
 
-def test_groups_and_the_test_of_fit_concern_the_best_model():
-    generator = np.random.default_rng(0)
-    frame = pd.DataFrame({"line": [1, 2] * 100, "cause": 1})
-    frame["time"] = generator.weibull(8, 200) * frame["line"]
-    report = phfit.compare(
-        frame, [phfit.CoxianFitter(1), phfit.SemiMarkovFitter(1)], by="line", max_phases=1
-    )
-    name = "Semi-Markov Weibull, 1 state"
-    gain = report.tables["pooled"]["AIC"][name] - report.table["AIC"].xs(name, level=1).sum()
-    assert f"lowers AIC by {gain:.1f}" in report.findings[-1]
-    assert any(name in s and ": evidence against" in s for s in report.findings)
+@pytest.mark.parametrize(
+    ("used", "given", "lost"),
+    [
+        ({"weights_col": "n"}, {}, "weights_col='n'"),
+        ({"formula": "age", "shared_effects": True}, {"formula": "age"}, "shared_effects=True"),
+        ({"formula": "age"}, {"formula": "sex"}, "formula='age'"),
+    ],
+)
+def test_a_fitted_model_does_not_lose_its_keywords_in_silence(mgus2, used, given, lost):
+    fit = phfit.CoxianFitter(1).fit(frame := mgus2.assign(n=2), **used)
+    with pytest.warns(phfit.DataWarning, match=f"without {lost}"):
+        report = phfit.compare(frame, [fit], baseline=False, **given)
+    assert lost in report.warnings[0]
+    phfit.compare(frame, [fit], baseline=False, **used)
 
 
-def test_a_group_of_one_unit(vhf):
-    with warnings_allowed():
-        report = phfit.compare(
-            vhf.assign(site=["B", *"A" * 368]), [phfit.CoxianFitter(1)], by="site", max_phases=1
-        )
-    assert ("A", NAME) in report.table.index and ("B", NAME) not in report.table.index
-    assert "site = B" in report.to_html()
+def test_bad_arguments(vhf):
+    with pytest.raises(TypeError, match="Did you mean weights_col"):
+        phfit.compare(vhf, weight_col="n")
+    with pytest.raises(TypeError, match="Did you mean max_phases"):
+        phfit.compare(vhf, max_phase=2)
+    with pytest.raises(phfit.ModelError, match="list of parametric fitters"):
+        phfit.compare(vhf, ["coxian"])
+    with pytest.raises(phfit.ModelError, match="forecast="):
+        phfit.compare(vhf, fleet=vhf)
 
 
-def test_a_fitted_model_does_not_lose_its_keywords_in_silence(vhf):
-    fit = phfit.CoxianFitter(1).fit(frame := vhf.assign(n=2), weights_col="n")
-    with pytest.warns(phfit.DataWarning, match="without weights_col='n'"):
-        phfit.compare(frame, [fit])
+def test_a_model_that_cannot_be_fitted_is_left_out_with_a_warning(mgus2):
+    discrete = phfit.SemiMarkovFitter(1, sojourn="discrete_weibull")
+    with pytest.warns(phfit.ConvergenceWarning, match="left out"):
+        report = phfit.compare(mgus2, [discrete, phfit.CoxianFitter(1)], formula="age")
+    assert list(report.fits) == ["Coxian EM, 1 phase", NAME]
+    with pytest.raises(phfit.ModelError, match="whole numbers"):
+        phfit.compare(mgus2, [discrete], formula="age")
+
+
+def test_a_forecast():
+    cages, fitter = phfit.datasets.load_bearing_cage(), phfit.IndependentRisksFitter()
+    report = phfit.compare(cages, fitter, weights_col="count", forecast=[100, 300], max_phases=1)
+    assert list(report.fits) == [NAME]
+    assert report.tables["forecast"]["expected"][300, "all"] == pytest.approx(5.0582, abs=1e-3)
+    page = report.to_html()
+    assert "5.06 failures are expected" in page and "forecast=[100.0, 300.0]" in page
+    assert "The median life is not reached" in page
+    fleet = pd.DataFrame({"age": [0], "count": [1000]})
+    own = phfit.compare(cages, fitter, weights_col="count", forecast=3903.13, fleet=fleet)
+    assert "Among the 1,000 units of the fleet, 100 failures" in " ".join(own.findings)

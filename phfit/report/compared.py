@@ -1,0 +1,76 @@
+"""One fitted model, as a row of a comparison."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from phfit.data.observations import Observations
+from phfit.data.tables import Dataset
+from phfit.data.terms import event_bounds
+from phfit.families.semi_markov import SPIKE
+from phfit.fitters.parametric import ParametricFitter, fit_warnings_of
+from phfit.results.result import FitResult, fit_result_of
+
+
+def _log_widths(data: Observations) -> float:
+    """The sum of the log lengths of the intervals in which failures are known to lie."""
+    lower, upper = event_bounds(data)
+    return float(data.weight @ np.log(np.where(lower < upper, upper - lower, 1)))
+
+
+@dataclass(eq=False)
+class ComparedModel:
+    """A fit, and the ``dataset`` that it was given.
+
+    ``position`` is its place among the models asked for, which is the same in every group.
+    ``effects`` names its kind of effect where two kinds are compared.
+    """
+
+    name: str
+    fit: ParametricFitter
+    dataset: Dataset
+    position: int
+    effects: str = ""
+
+    @property
+    def result(self) -> FitResult:
+        """What the fitter holds."""
+        return fit_result_of(self.fit)
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the fitter chose its own parts from the data."""
+        return bool(self.result.components[0].name)
+
+    @property
+    def noticed_rounding(self) -> float | None:
+        """The step to which it read times as rounded without being told."""
+        return None if self.dataset.data.resolution else self.result.description.resolution
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """On the scale of the data as given.
+
+        A fit that noticed rounding has a probability for each failure, where the others have a
+        density. Divided by the length of its interval, that probability is a density too.
+        """
+        if self.noticed_rounding is None:
+            return self.fit.log_likelihood_
+        added = _log_widths(self.result.rows()) - _log_widths(self.dataset.data)
+        return self.fit.log_likelihood_ - added
+
+    def reading(self, data: Observations) -> Observations:
+        """Some rows, with their times read as this fit read its own."""
+        own = self.result.description
+        return replace(data, resolution=own.resolution, rounding=own.rounding)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings about the fit, without those about the data."""
+        return fit_warnings_of(self.fit)
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether it is a maximum of the likelihood, and not a spike."""
+        return self.fit.converged_ and not any(SPIKE in message for message in self.warnings)

@@ -1,0 +1,55 @@
+"""What most readers came for: the incidences at round times, and the median life."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from phfit._types import Array
+from phfit.data.observations import Observations
+from phfit.inference.reference import round_times
+from phfit.report.compared import ComparedModel
+from phfit.results.lives import LifeCurves
+from phfit.results.requests import query
+from phfit.results.uncertainty import for_errors
+
+_ROWS, _MOST_FAILURES = 6, 0.95
+
+
+class Life(NamedTuple):
+    """A quantile of life, and its 95% limits."""
+
+    estimate: float
+    lower: float
+    upper: float
+
+
+def times_to_show(data: Observations, since: float) -> Array:
+    """A few round times while failures happen, and one near the end of a much longer follow-up."""
+    events, last = data.is_event, float(data.upper.max())
+    times, weights = data.upper[events], data.weight[events]
+    busy = float(np.quantile(times, _MOST_FAILURES, weights=weights, method="inverted_cdf"))
+    if busy <= since or 1.5 * busy > last:
+        busy = last
+    step = round_times(busy - since, _ROWS)[1]
+    marks = step * np.arange(np.floor(since / step) + 1, np.floor(busy / step + 1e-9) + 1)
+    latest = round_times(last, 10)[-1]
+    marks = np.append(marks, latest) if busy < last and latest > marks[-1] else marks
+    return np.array([float(f"{mark:.12g}") for mark in marks])
+
+
+def incidences(model: ComparedModel, times: Array, since: float) -> pd.DataFrame:
+    """The incidences and their limits, by time and cause; with covariates, the units' mean."""
+    averaged = model.dataset.covariates is not None
+    bands = model.fit.confidence_bands(times, average=averaged, given_survival_to=since)
+    return bands.sort_values("time", kind="stable").set_index(["time", "cause"])
+
+
+def median_life(model: ComparedModel, since: float) -> Life:
+    """The time by which half of the units have failed, from any cause."""
+    averaged = model.dataset.covariates is not None
+    request = query(model.result, "cumulative_incidence", [], None, averaged, since).request
+    curves, half = LifeCurves(model.result, for_errors(request)), np.array([0.5])
+    median = curves.quantiles(half, -1)
+    lower, upper = curves.quantile_limits(half, median, -1, 0.95)
+    return Life(float(median[0]), float(lower[0]), float(upper[0]))
