@@ -10,6 +10,7 @@ from benchmarks import (
     coverage,
     decisions,
     features,
+    forecasts,
     optimum,
     peers,
     prediction,
@@ -34,6 +35,7 @@ SECTIONS = {
     "auto-cost": prediction.cost,
     "approximation": decisions.approximation,
     "long-chains": decisions.long_chains,
+    "forecast": forecasts.speed,
     "optimum": optimum.reference_sets,
 }
 STUDIES = {
@@ -41,6 +43,8 @@ STUDIES = {
     "coverage": coverage.bands,
     "auto-coverage": prediction.coverage,
     "auto-small": prediction.small_samples,
+    "forecast-coverage": forecasts.coverage,
+    "life-coverage": forecasts.life_coverage,
     "level": coverage.test_of_fit,
 }
 

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import phfit
+from phfit import cli_forecast
 from phfit._files import require_writable, write_atomically
 from phfit.data.options import COLUMN, FLAG, KEYWORDS, LABELS, NUMBER, TEXT
 
@@ -142,7 +143,14 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("--given-survival-to", type=float, metavar="T", help="condition on this")
     predict.add_argument("--bands", action="store_true", help="add 95%% limits")
     predict.add_argument("-o", "--output", metavar="CSV", help="default: standard output")
-    for command, run in ((report, _report), (fit, _fit), (predict, _predict)):
+    forecast = commands.add_parser("forecast", help="write a fleet's expected failures as CSV")
+    cli_forecast.add_arguments(forecast)
+    for command, run in (
+        (report, _report),
+        (fit, _fit),
+        (predict, _predict),
+        (forecast, _forecast),
+    ):
         _add(command, "reading a file, where it is ambiguous", _FILE)
         command.set_defaults(run=run)
     return parser
@@ -291,6 +299,13 @@ def _predict(arguments: argparse.Namespace) -> None:
         write_atomically(arguments.output, text)
     else:
         sys.stdout.write(text)
+
+
+def _forecast(arguments: argparse.Namespace) -> None:
+    path, options = arguments.fleet, _chosen(arguments, *_FILE)
+    _check_outputs([arguments.output, arguments.ranking, arguments.plot], arguments.file, path)
+    fleet = phfit.read_table(path, line_numbers=True, **options) if path else None
+    cli_forecast.run(arguments, fleet)
 
 
 def _say(kind: str, message: object) -> None:

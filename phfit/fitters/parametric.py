@@ -26,10 +26,12 @@ from phfit.results import (
     cautions,
     contrasts,
     figures,
+    forecast_figures,
     forecasts,
     lives,
     predictions,
     proportionality,
+    remaining,
     summaries,
     uncertainty,
 )
@@ -269,6 +271,9 @@ class ParametricFitter(Fitter):
 
     life_quantiles = lives.life_quantiles
     forecast = forecasts.forecast
+    rank_fleet = remaining.rank_fleet
+    plot_forecast = forecast_figures.plot_forecast
+    plot_paper = forecast_figures.plot_paper
 
     confidence_bands = uncertainty.confidence_bands
     contrast = contrasts.contrast

@@ -12,7 +12,7 @@ from numpy.polynomial.legendre import leggauss
 from scipy.special import betainc, ndtr
 
 from phfit._types import Array
-from phfit.inference.hazard_limits import LONGEST_ARM
+from phfit.inference.bands import LONGEST_ARM
 
 _NODES, _WEIGHTS = leggauss(48)
 _FARTHEST = 6.5  # standard deviations

@@ -14,9 +14,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from phfit._types import Array
+from phfit.inference.bands import LONGEST_ARM
 
 _VAGUEST = 1e6
-LONGEST_ARM = 3.0  # plain half-widths, as in ``bands``
 
 
 def _cubed(arm: Array) -> Array:

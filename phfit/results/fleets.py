@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from phfit._errors import DataError
 from phfit._text import folded, listed, plain
@@ -12,6 +13,8 @@ from phfit._types import Array, Label
 from phfit.data.covariates import as_rows
 from phfit.data.designs import Designs
 from phfit.io.columns import column, non_negative, refuse_rows
+from phfit.models.checks import as_times
+from phfit.models.regression import Regression, Request
 from phfit.results.result import FitResult
 
 _EXACT_UNITS = 10_000  # up to so many different units are each computed
@@ -61,19 +64,35 @@ class Fleet:
         cells = (designs * ages + _cells(units.age, ages)) * rates + _cells(units.rate, rates)
         return units._merged(pd.factorize(cells)[0])
 
-    def sample(self, importance: Array, order: Array, most: int) -> "Fleet":
-        """At most so many rows, taken evenly along ``order``, whose counts stand for all.
+    def sample(self, importance: Array, rows: Array, most: int) -> "Fleet":
+        """At most so many rows, taken evenly in the order ``rows``, whose counts stand for all.
 
         A row is taken with a chance in proportion to its count times its ``importance``.
         """
         if len(self) <= most:
             return self
-        rows = np.argsort(order)
         sizes = (self.count * np.maximum(importance, 1e-100))[rows]
         marks = (np.arange(most) + 0.5) / most * sizes.sum()
         places, hits = np.unique(np.searchsorted(np.cumsum(sizes), marks), return_counts=True)
         taken = self[rows[places]]
         return replace(taken, count=taken.count * hits * sizes.sum() / most / sizes[places])
+
+
+def failure_chances(model: Regression, fleet: Fleet, ages: Array) -> Array:
+    """The chances of failing between now and some later ages, by unit, age and cause."""
+    return model.curves(Request("cumulative_incidence", ages, fleet.designs, None, fleet.age))
+
+
+def ages_after(fleet: Fleet, horizons: Array) -> Array:
+    """The age of each unit at each horizon. An idle unit stays as it is, even for ever."""
+    return fleet.age[:, None] + fleet.rate[:, None] * np.where(fleet.rate[:, None], horizons, 0)
+
+
+def checked_horizons(result: FitResult, horizons: ArrayLike) -> Array:
+    """Lengths of time from now."""
+    if not len(times := as_times(horizons, result.description.time_unit)):
+        raise DataError("Give at least one horizon.")
+    return times
 
 
 def row_codes(n_rows: int, *columns: Array) -> Array:

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from numbers import Real
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -13,34 +14,45 @@ from phfit._text import listed
 from phfit._types import Array, Label
 from phfit.inference.bands import checked_level
 from phfit.inference.counts import PredictedCounts
-from phfit.models.checks import as_times
-from phfit.models.regression import Regression, Request
-from phfit.results.fleets import Fleet, FleetColumns, read_fleet
+from phfit.models.regression import Regression
+from phfit.results.fleets import (
+    Fleet,
+    FleetColumns,
+    ages_after,
+    checked_horizons,
+    failure_chances,
+    read_fleet,
+)
 from phfit.results.lives import cause_labels
-from phfit.results.result import FitResult, Fitted, fit_result_of
+from phfit.results.replacements import Replacements
+from phfit.results.result import FitResult, Fitted, combined, fit_result_of
 
 Costs = float | Mapping[Label, float]
 
 _CHANCES_IN_MEMORY = 500_000
 _UNITS_FOR_ERRORS = 500
+_REPLACED_FOR_ERRORS, _REPLACED_UNITS = 40, 1000
+
+
+class ForecastOptions(TypedDict, total=False):
+    """The keywords of `forecast`."""
+
+    age_col: Label
+    count_col: Label
+    rate: float | str | None
+    replace: bool
+    service_level: float | None
+    cost: Costs | None
+    plug_in: bool
 
 
 class Totals(NamedTuple):
-    """By horizon and column: a sum's mean, its variance, and the mean's part at unseen ages."""
+    """By horizon and column: a sum's mean and variance, and the mean's unseen part and error."""
 
     mean: Array
     variance: Array
     unseen: Array
-
-
-def failure_chances(model: Regression, fleet: Fleet, ages: Array) -> Array:
-    """The chances of failing between now and some later ages, by unit, age and cause."""
-    return model.curves(Request("cumulative_incidence", ages, fleet.designs, None, fleet.age))
-
-
-def ages_after(fleet: Fleet, horizons: Array) -> Array:
-    """The age of each unit at each horizon. An idle unit stays as it is, even for ever."""
-    return fleet.age[:, None] + fleet.rate[:, None] * np.where(fleet.rate[:, None], horizons, 0)
+    error: Array
 
 
 @dataclass(frozen=True)
@@ -52,7 +64,7 @@ class _Forecast:
     horizons: Array
     values: Array
 
-    def first_failures(self) -> tuple[Totals, Array]:
+    def _first_failures(self) -> tuple[Array, Array]:
         """The totals of the present units, and each row's chances by cause at the last horizon."""
         last, values = self.result.description.last_time, self.values
         totals, latest = np.zeros((3, len(self.horizons), values.shape[1])), []
@@ -70,19 +82,36 @@ class _Forecast:
                 unseen = np.maximum(chances[old] - seen, 0) * (ages[old] > last)[..., None]
                 totals[2] += np.tensordot(units.count[old], unseen @ values, 1)
             latest.append(chances[:, -1])
-        return Totals(*np.maximum(totals, 0)), np.concatenate(latest)
+        return totals, np.concatenate(latest)
 
-    def errors(self, latest: Array) -> Array:
-        """The standard errors of the means, from a sample of the units that matter most."""
-        by_cause = latest / np.maximum(self.fleet.count @ latest, 1e-300)
-        importance = by_cause.mean(axis=1) + 1 / self.fleet.count.sum()
-        units = self.fleet.sample(importance, self.fleet.age, _UNITS_FOR_ERRORS)
+    def _replaced_samples(self, chances: Array) -> list[Fleet]:
+        """A few units and many, which stand for all in the failures of their replacements."""
+        fleet, model = self.fleet, combined(self.result.components, quick=True)
+        lives = -model.log_survival(fleet.rate[:, None] * self.horizons[-1], fleet.designs)[:, 0]
+        # A rough guess at those failures. In its order, like units lie together.
+        guess = chances * (np.log1p(np.maximum(lives, 0)) + 1e-100)
+        order = np.argsort(guess) if np.ptp(lives) else np.argsort(fleet.age)
+        importance = guess + fleet.count @ guess / fleet.count.sum()
+        return [fleet.sample(importance, order, n) for n in (_REPLACED_FOR_ERRORS, _REPLACED_UNITS)]
+
+    def totals(self, replace: bool, plug_in: bool) -> Totals:
+        """The errors come from a sample of the units that matter most."""
+        result, fleet, (totals, latest) = self.result, self.fleet, self._first_failures()
+        by_cause = latest / np.maximum(fleet.count @ latest, 1e-300)
+        importance = by_cause.mean(axis=1) + 1 / fleet.count.sum()
+        units = fleet.sample(importance, np.argsort(fleet.age), _UNITS_FOR_ERRORS)
         ages = ages_after(units, self.horizons)
+        if replace:
+            few, many = self._replaced_samples(latest.sum(axis=1))
+            later = Replacements(result.regression, few, self.horizons, self.values)
+            totals += later.totals(result.regression, many, result.description.last_time)
 
         def means(model: Regression) -> Array:
-            return np.tensordot(units.count, failure_chances(model, units, ages), 1) @ self.values
+            first = np.tensordot(units.count, failure_chances(model, units, ages), 1) @ self.values
+            return first + later.means(model, few) if replace else first
 
-        return self.result.standard_errors(means)
+        errors = np.zeros_like(totals[0]) if plug_in else result.standard_errors(means)
+        return Totals(*np.maximum([*totals, errors], 0))
 
 
 def _costs(cost: Costs, causes: tuple[Label, ...]) -> Array:
@@ -100,11 +129,8 @@ def _costs(cost: Costs, causes: tuple[Label, ...]) -> Array:
     return np.array(given, dtype=float)
 
 
-def checked_horizons(result: FitResult, horizons: ArrayLike) -> Array:
-    """Lengths of time from now."""
-    if not len(times := as_times(horizons, result.description.time_unit)):
-        raise DataError("Give at least one horizon.")
-    return times
+def _rising(upper: Array) -> Array:
+    return np.minimum.accumulate(upper[::-1])[::-1]
 
 
 def forecast(
@@ -177,30 +203,32 @@ def forecast(
     1    300.0   all     5.058    1.0   13.0         0.004    13.0
     """
     result, level = fit_result_of(self), checked_level(level)
-    if service_level is not None:
-        checked_level(service_level)
+    if not (service_level is None or (isinstance(service_level, Real) and 0 < service_level < 1)):
+        raise ModelError(f"service_level must lie between 0 and 1; got {service_level!r}.")
     times, places = np.unique(checked_horizons(result, horizons), return_inverse=True)
     labels, count = cause_labels(result), len(result.description.causes)
     costs = np.ones(count) if cost is None else _costs(cost, result.description.causes)
     units = read_fleet(result, fleet, FleetColumns(age_col, count_col, rate))[0].condensed()
     if not len(units):
         raise DataError("The fleet has no units: every count is 0.")
-    if replace:
-        raise ModelError("Replacement is not supported yet.")
+    if replace and np.isinf(times[-1]):
+        raise DataError("With replace=True the failures never end, so give finite horizons.")
     values = np.column_stack([np.eye(count), np.ones(count), costs])
-    task = _Forecast(result, units, times, values)
-    totals, latest = task.first_failures()
-    errors = np.zeros_like(totals.mean) if plug_in else task.errors(latest)
+    totals = _Forecast(result, units, times, values).totals(replace, plug_in)
     # A total cost is read as a count of steps, whose size is the cost of a typical failure.
     spent, steps = totals.mean[:, :count] * costs, np.ones_like(totals.mean)
     steps[:, -1] = (spent + 1e-300) @ costs / (spent + 1e-300).sum(axis=1) if costs.any() else 1
-    most = units.count.sum() * values.max(axis=0) / steps
-    law = PredictedCounts(totals.mean / steps, totals.variance / steps**2, errors / steps, most)
-    lower, upper = (law.quantile(tail) * steps for tail in ((1 - level) / 2, (1 + level) / 2))
+    most = np.full(steps.shape, np.inf) if replace else units.count.sum() * values.max(axis=0)
+    law = PredictedCounts(
+        totals.mean / steps, totals.variance / steps**2, totals.error / steps, most / steps
+    )
+    # Failures only accumulate, so lower limits hold at later horizons, and upper ones earlier.
+    lower = np.maximum.accumulate(law.quantile((1 - level) / 2) * steps)
+    upper = _rising(law.quantile((1 + level) / 2) * steps)
     figures = {"expected": totals.mean, "lower": lower, "upper": upper}
     figures["extrapolated"] = np.minimum(totals.unseen / np.maximum(totals.mean, 1e-300), 1)
     if service_level is not None:
-        figures["spares"] = law.quantile(service_level)
+        figures["spares"] = _rising(law.quantile(service_level))
     table = {name: each[:, :-1] for name, each in figures.items()}
     if cost is not None:
         for name, each in {"cost": totals.mean, "cost_lower": lower, "cost_upper": upper}.items():

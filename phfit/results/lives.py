@@ -101,6 +101,10 @@ class LifeCurves:
         return np.union1d(np.ceil(times), [1, 2]) if self._is_discrete else np.unique(times)
 
     @cached_property
+    def _on_grid(self) -> Array:
+        return np.maximum.accumulate(self.hazards(self._quick, self._times))
+
+    @cached_property
     def _areas(self) -> Array:
         """The weights with which the survival at the times sums to the mean life."""
         edges = np.concatenate([[0], (self._times[1:] + self._times[:-1]) / 2, self._times[-1:]])
@@ -109,8 +113,7 @@ class LifeCurves:
     @cached_property
     def _errors(self) -> tuple[list[HazardBand], Array, float]:
         """The columns' bands, the final chances' errors, and the mean's: in one pass."""
-        times = self._times
-        hazards = np.maximum.accumulate(self.hazards(self._quick, times))
+        times, hazards = self._times, self._on_grid
         seen = max(int(np.searchsorted(times, self._result.description.last_time, "right")), 1)
         early = np.searchsorted(hazards[:, -1], min(hazards[seen - 1, -1] / 30, 0.1))
         pivots = np.unique(np.linspace(early, min(seen, len(times) - 1), _PIVOTS).astype(int))
@@ -152,8 +155,7 @@ class LifeCurves:
             return np.log(self.hazards(self._result.regression, times)[:, column]) - targets[rows]
 
         if reached.any():
-            band = self._errors[0][column]
-            guess = np.interp(targets, band.values, band.log_times)
+            guess = np.interp(targets, np.log(self._on_grid[:, column]), np.log(self._times))
             found[reached] = first_times(excess, np.exp(guess))
         return np.round(found) if self._is_discrete else found
 
@@ -195,7 +197,22 @@ class LifeCurves:
         least, area, most = (_mean_life(band.log_times, z) for z in (upper, band.values, lower))
         if not np.isfinite(area):
             return min(least, estimate), np.inf
-        return estimate * least / area, estimate * most / area
+        # A flexible model's band says little far out, where few units are left to move the mean.
+        longest = np.exp(min(bands.LONGEST_ARM * band.multiplier(level) * error / area, 600))
+        return estimate * least / area, estimate * min(most / area, longest)
+
+
+class NetCurves(LifeCurves):
+    """Each cause as if it acted alone: with its own cumulative hazard."""
+
+    def hazards(self, model: Regression, times: Array) -> Array:
+        grid = np.union1d(times, self._times)
+        found = super().hazards(model, grid)
+        # The total's rise in each short step is shared out as the failures in it are.
+        gains = np.maximum(np.diff(-np.expm1(-found[:, :-1]), axis=0, prepend=0), 1e-300)
+        rises = np.maximum(np.diff(found[:, -1:], axis=0, prepend=0), 1e-300)
+        found[:, :-1] = np.cumsum(rises * (gains / gains.sum(axis=1, keepdims=True)), axis=0)
+        return found[np.searchsorted(grid, times)]
 
 
 def _mean_life(log_times: Array, log_hazards: Array) -> float:
