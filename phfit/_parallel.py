@@ -1,9 +1,11 @@
-"""Running independent tasks through joblib, with a progress bar where a person is watching."""
+"""Running independent tasks through joblib or in threads, with a bar for whoever is watching."""
 
 import sys
 import warnings
-from collections.abc import Callable, Iterable
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 import joblib
@@ -11,6 +13,8 @@ from tqdm import tqdm
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_THREADS = ContextVar("threads", default=1)
 
 
 def _someone_is_watching() -> bool:
@@ -50,3 +54,34 @@ def run_all(
                 results.append(result)
                 bar.update()
     return results
+
+
+@contextmanager
+def threads_allowed(n_jobs: int | None) -> Iterator[None]:
+    """Let ``in_threads`` use as many threads as joblib would use workers, at most one a core."""
+    count = 1 if n_jobs == 1 else joblib.effective_n_jobs(n_jobs)
+    token = _THREADS.set(1 if count == 1 else min(count, joblib.cpu_count()))
+    try:
+        yield
+    finally:
+        _THREADS.reset(token)
+
+
+def thread_count() -> int:
+    """How many threads are allowed here."""
+    return _THREADS.get()
+
+
+def in_threads(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Apply ``task`` to each item, in order, for work that releases the interpreter's lock.
+
+    The numbers are the same for any count of threads, so long as the items are.
+    """
+    items = list(items)
+    if (count := min(thread_count(), len(items))) <= 1:
+        return [task(item) for item in items]
+    pool = ThreadPoolExecutor(count)
+    try:
+        return list(pool.map(task, items))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)  # so that Ctrl-C need not wait

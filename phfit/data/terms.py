@@ -1,23 +1,31 @@
 """Observations as the terms of a log-likelihood, and their compression."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 
 from phfit._errors import DataError
+from phfit._parallel import in_threads
 from phfit._text import counted
 from phfit._types import Array
 from phfit.data.causes import NO_EVENT
 from phfit.data.observations import Observations
-from phfit.numerics.compression import compress_line, compress_plane, merge_ties
+from phfit.numerics.compression import common_width, compress_line, merge_ties
 from phfit.numerics.kinds import CENSORED, ENTRY, EXACT, INTERVAL
+from phfit.numerics.recombination import compress_plane
 
 # A narrower interval, relative to its time, loses more to cancellation than to the midpoint rule.
 _NARROW = 1e-6
 _PANEL = 0.7  # in log time
+_WORTH_THREADS = 50_000
+
+Group = tuple[Array, Array, Array, int, int]
+"""Times, lower ends, weights, kind and cause."""
 
 
 @dataclass(frozen=True)
@@ -117,26 +125,46 @@ class Terms:
 
         ``panel_density`` divides the width of the panels, each of which gets one Gauss rule.
         """
-        width = _PANEL / panel_density
-        parts, constant = [], self.constant
-        for kind, cause, span in self.groups:
-            time, lower, weight = self.time[span], self.lower[span], self.weight[span]
-            if kind == INTERVAL and (wide := lower > 0).any():
-                start, end, mass = lower[wide], time[wide], weight[wide]
+        if panel_density not in self._compressions:
+            task = partial(self._compressed_group, _PANEL / panel_density)
+            many = len(self) > _WORTH_THREADS
+            found = in_threads(task, self.groups) if many else list(map(task, self.groups))
+            nodes = joined([part for parts, _ in found for part in parts], self.n_causes)
+            constant = self.constant + sum(own for _, own in found)
+            self._compressions[panel_density] = replace(nodes, constant=constant)
+        return self._compressions[panel_density]
+
+    @cached_property
+    def _compressions(self) -> dict[float, "Terms"]:
+        return {}
+
+    def _compressed_group(
+        self, width: float, group: tuple[int, int, slice]
+    ) -> tuple[list[Group], float]:
+        """A group's nodes, and what they add to the constant."""
+        kind, cause, span = group
+        time, lower, weight = self.time[span], self.lower[span], self.weight[span]
+        parts, constant = [], 0.0
+        if kind == INTERVAL and (late := lower > 0).any():
+            start, end, mass = lower[late], time[late], weight[late]
+            if step := common_width(start, end):  # the probability is then smooth in one end alone
+                start, mass = compress_line(start, mass, width)
+                parts.append((start + step, start, mass, kind, cause))
+            else:
                 kept, merged = compress_plane(start, end, mass, 1.4 * width)
                 # The smooth function is the mean density of an interval, not its probability.
                 lengths = np.log(end - start)
-                constant += float(mass @ lengths - merged @ lengths[kept])
+                constant = float((mass * lengths).sum() - merged @ lengths[kept])
                 parts.append((end[kept], start[kept], merged, kind, cause))
-                time, weight = time[~wide], weight[~wide]
-            if len(time):
-                time, weight = compress_line(time, weight, width)
-                parts.append((time, np.zeros(len(time)), weight, kind, cause))
-        return replace(joined(parts, self.n_causes), constant=constant)
+            time, weight = time[~late], weight[~late]
+        if len(time):
+            time, weight = compress_line(time, weight, width)
+            parts.append((time, np.zeros(len(time)), weight, kind, cause))
+        return parts, constant
 
 
-def joined(parts: list[tuple[Array, Array, Array, int, int]], n_causes: int) -> Terms:
-    """Terms from groups of (times, lower ends, weights, kind, cause)."""
+def joined(parts: list[Group], n_causes: int) -> Terms:
+    """Terms from their groups."""
     sizes = [len(part[0]) for part in parts]
     time, lower, weight = (np.concatenate([np.empty(0), *(p[i] for p in parts)]) for i in range(3))
     kind, cause = (np.repeat(np.array([p[i] for p in parts], np.int8), sizes) for i in (3, 4))
@@ -186,8 +214,23 @@ def log_narrow_widths(data: Observations) -> Array:
     return np.log(np.where(_is_narrow(lower, time), time - lower, 1))
 
 
+_SHARED: ContextVar[tuple[Observations, Terms] | None] = ContextVar("shared terms", default=None)
+
+
+@contextmanager
+def terms_shared(data: Observations) -> Iterator[None]:
+    """Let all the fits of these rows within the block share one set of terms, and of nodes."""
+    token = _SHARED.set((data, likelihood_terms(data)))
+    try:
+        yield
+    finally:
+        _SHARED.reset(token)
+
+
 def likelihood_terms(data: Observations) -> Terms:
     """One term for each row, and one more for each delayed entry."""
+    if (shared := _SHARED.get()) is not None and shared[0] is data:
+        return shared[1]
     lower, time = event_bounds(data)
     n_causes, constant = len(data.causes), 0.0
     interval = lower < time

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from phfit._limits import MAX_MODEL_STATES
+from phfit._parallel import in_threads
 from phfit._record import Record
 from phfit._types import Array, Label
 from phfit.data.observations import Observations
@@ -25,8 +26,10 @@ from phfit.families.parameters import (
     Parameter,
 )
 from phfit.models.phase_type import CanonicalCoxian
-from phfit.numerics.coxian import CoxianLikelihood, log_curves, pack, unpack
+from phfit.numerics.coxian import CoxianLikelihood, from_each_phase_on, log_curves, pack, unpack
 from phfit.numerics.ordering import descending, with_idle_phase
+
+_BLOCK = 2**17  # the terms that a thread takes at a time
 
 
 @dataclass(frozen=True)
@@ -84,17 +87,22 @@ class CoxianFamily(Family):
         )
 
     def exact(self, theta: Array, terms: Terms) -> float:
-        return self.log_likelihood(terms).value(theta)
+        def of_block(block: Terms) -> float:
+            return self.log_likelihood(block).value(theta)
+
+        return terms.constant + sum(in_threads(of_block, terms.blocks(_BLOCK)))
 
     def penalty(self, theta: Array) -> tuple[float, Array]:
         excess = beyond(theta, self.low, self.high) * (np.arange(len(theta)) < self.order)
         return float(excess @ excess), 2 * excess
 
     def metric(self, theta: Array, terms: Terms) -> Array:
-        roots = theta[self.order :]
-        reach = unpack(theta, self.order)[1].sum(axis=1)[::-1].cumsum()[::-1]
-        diagonal = np.append(1 / np.maximum(reach, 0.05), np.full(len(roots), roots @ roots / 4))
-        return np.diag(diagonal / terms.n_events)
+        """As for any family; but ``theta`` may hold several points, along a first axis."""
+        diagonal = np.empty(theta.shape)
+        reach = from_each_phase_on(unpack(theta, self.order)[1].sum(axis=-1))
+        diagonal[..., : self.order] = 1 / np.maximum(reach, 0.05)
+        diagonal[..., self.order :] = (theta[..., self.order :] ** 2).sum(-1, keepdims=True) / 4
+        return diagonal[..., None] / terms.n_events * np.eye(theta.shape[-1])
 
     def off_boundary(self, theta: Array, amount: float) -> Array:
         rates, table = self.canonical(theta)

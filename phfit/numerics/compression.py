@@ -3,16 +3,12 @@
 All weights stay positive, so the nodes are themselves a data set, on which EM is still EM.
 """
 
-from itertools import pairwise
-
 import numpy as np
-from scipy.optimize import nnls
 
 from phfit._types import Array
+from phfit.numerics.jit import jit
 
 _GAUSS_NODES = 5
-_LIGHT = 2e-3  # a unit square with less of the weight keeps moments to degree 3 rather than 5
-_PLANE_BLOCK = 20_000
 
 
 def _run_starts(sorted_keys: Array) -> Array:
@@ -32,87 +28,63 @@ def merge_ties(points: Array, weights: Array) -> tuple[Array, Array]:
     return points[starts], np.add.reduceat(weights, starts)
 
 
-def _gauss_rule(points: Array, weights: Array) -> tuple[Array, Array]:
-    """The Gauss rule of an empirical measure, by the Lanczos recurrence."""
-    total, centre, radius = (
-        weights.sum(),
-        (points[0] + points[-1]) / 2,
-        (points[-1] - points[0]) / 2,
-    )
-    x = (points - centre) / radius
-    current, previous, coupling = np.sqrt(weights / total), 0.0, 0.0
-    jacobi = np.zeros((_GAUSS_NODES + 1, _GAUSS_NODES))
-    for size in range(1, _GAUSS_NODES + 1):
-        following = x * current
-        jacobi[size - 1, size - 1] = mean = np.einsum("i,i", following, current)
-        following -= mean * current + coupling * previous
-        jacobi[size, size - 1] = coupling = np.sqrt(np.einsum("i,i", following, following))
-        if coupling < 1e-7:  # the measure has, in effect, only this many points
-            break
-        previous, current = current, following / coupling
-    nodes, vectors = np.linalg.eigh(jacobi[:size, :size])
-    return centre + radius * np.clip(nodes, -1, 1), total * vectors[0] ** 2
+def common_width(lower: Array, upper: Array) -> float:
+    """The width of intervals that differ in it only by the rounding of their ends; otherwise 0."""
+    if not len(upper):
+        return 0.0
+    first = upper.argmin()  # the most exact
+    width = upper[first] - lower[first]
+    return float(width) if (np.abs(upper - lower - width) <= 1e-15 * upper).all() else 0.0
+
+
+@jit
+def _lanczos(points: Array, weights: Array, bounds: Array, work: Array, jacobi: Array) -> None:
+    """The Jacobi matrix of each run of sorted points, which is scaled to lie within -1 and 1.
+
+    With orthonormal polynomials p under the weights, b[k + 1] p[k + 1] = (x - a[k]) p[k] -
+    b[k] p[k - 1]. ``jacobi`` [run, k, k] gets a on its diagonal and b below. ``work`` [2, points]
+    holds the last two polynomials, times the roots of the weights.
+    """
+    for run in range(len(bounds)):
+        first, last = bounds[run, 0], bounds[run, 1]
+        x, weight, coupling, norm = points[first:last], weights[first:last], 0.0, 0.0
+        centre, radius = (x[0] + x[-1]) / 2, (x[-1] - x[0]) / 2
+        for p in range(len(x)):
+            work[0, p], work[1, p] = np.sqrt(weight[p]), 0.0
+            norm += weight[p]
+        for k in range(_GAUSS_NODES):
+            current, previous, scale, mean = work[k % 2], work[1 - k % 2], 1 / np.sqrt(norm), 0.0
+            for p in range(len(x)):
+                current[p] *= scale
+                mean += (x[p] - centre) * current[p] * current[p]
+            jacobi[run, k, k], norm = mean / radius, 0.0
+            for p in range(len(x)):
+                previous[p] = (x[p] - centre - mean) * current[p] - coupling * previous[p]
+                norm += previous[p] * previous[p]
+            coupling = np.sqrt(norm)
+            if k + 1 == _GAUSS_NODES or coupling < 1e-7 * radius:  # in effect, no more points
+                break
+            jacobi[run, k + 1, k] = coupling / radius
 
 
 def compress_line(times: Array, weights: Array, width: float) -> tuple[Array, Array]:
-    """Gauss rules on panels of the given width in log time."""
-    times, weights = merge_ties(times, weights)
+    """Gauss rules on panels of the given width in log time. The nodes ascend."""
+    times, weights = merge_ties(times, np.require(weights, float, "CW"))
     logs = np.log(times)
-    bounds = np.append(_run_starts(np.floor((logs[-1] - logs) / width)), len(logs))
-    parts = []
-    for first, last in pairwise(bounds):
-        if last - first <= _GAUSS_NODES or logs[first] == logs[last - 1]:
-            parts.append((times[first:last], weights[first:last]))
-        else:
-            nodes, masses = _gauss_rule(logs[first:last], weights[first:last])
-            parts.append((np.exp(nodes), masses))
-    return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
-
-
-def _monomials(x: Array, y: Array, highest: int) -> Array:
-    features = np.empty(((highest + 1) * (highest + 2) // 2, len(x)))
-    features[0], row = 1.0, 1
-    for degree in range(1, highest + 1):
-        np.multiply(features[row - degree : row], x, out=features[row : row + degree])
-        np.multiply(features[row - 1], y, out=features[row + degree])
-        row += degree + 1
-    return features
-
-
-def _recombine(x: Array, y: Array, weights: Array, degree: int) -> tuple[Array, Array]:
-    """Indices and new weights of a few points with the same moments (Caratheodory's theorem).
-
-    Bundles of points are reweighted by non-negative least squares, which zeroes all but as many
-    as there are moments; the survivors are split into smaller bundles, down to single points.
-    """
-    features, kept = _monomials(x, y, degree) * weights, np.arange(len(x))
-    while len(kept) > len(features):
-        starts = np.unique(np.linspace(0, len(kept), 8 * len(features), endpoint=False).astype(int))
-        bundles = np.add.reduceat(features, starts, axis=1)
-        mass = bundles[0].copy()
-        whitened = np.linalg.qr((bundles / mass).T)[0].T
-        factors = nnls(whitened, whitened @ mass, maxiter=100 * len(mass))[0] / mass
-        factors = np.repeat(factors, np.diff(starts, append=len(kept)))
-        alive = factors > 0
-        features, kept = features[:, alive] * factors[alive], kept[alive]
-    return kept, features[0]
-
-
-def compress_plane(lower: Array, upper: Array, weights: Array, width: float) -> tuple[Array, Array]:
-    """Indices and weights of intervals that stand for all, by squares in the ends' logarithms."""
-    x, y = ((logs.max() - logs) / width for logs in (np.log(lower), np.log(upper)))
-    cells = x.astype(np.int64) * (int(y.max()) + 1) + y.astype(np.int64)
-    order = np.argsort(cells.astype(np.min_scalar_type(cells.max())), kind="stable")
-    x, y = 2 * (x - np.floor(x)) - 1, 2 * (y - np.floor(y)) - 1
-    indices, masses, light = [], [], _LIGHT * width**4 * weights.sum()
-    for cell in np.split(order, _run_starts(cells[order])[1:]):
-        kept, mass = cell[:0], weights[:0]
-        degree = 3 if weights[cell].sum() < light else 5
-        for first in range(0, len(cell), _PLANE_BLOCK):
-            block = cell[first : first + _PLANE_BLOCK]
-            kept, mass = np.append(kept, block), np.append(mass, weights[block])
-            chosen, mass = _recombine(x[kept], y[kept], mass, degree)
-            kept = kept[chosen]
-        indices.append(kept)
-        masses.append(mass)
-    return np.concatenate(indices), np.concatenate(masses)
+    ends = logs[-1] - width * np.arange((logs[-1] - logs[0]) // width, -1, -1)
+    edges = np.unique(np.append(0, np.searchsorted(logs, ends, side="right")))
+    sizes, bounds = np.diff(edges), np.column_stack([edges[:-1], edges[1:]])
+    lowest, highest = logs[edges[:-1]], logs[edges[1:] - 1]
+    crowded = (sizes > _GAUSS_NODES) & (lowest < highest)
+    if not crowded.any():
+        return times, weights
+    jacobi = np.zeros((crowded.sum(), _GAUSS_NODES, _GAUSS_NODES))
+    _lanczos(logs, weights, bounds[crowded], np.empty((2, sizes.max())), jacobi)
+    roots, vectors = np.linalg.eigh(jacobi)
+    low, high = lowest[crowded, None], highest[crowded, None]
+    nodes = np.exp((low + high) / 2 + (high - low) / 2 * roots.clip(-1, 1))
+    masses = np.add.reduceat(weights, edges[:-1])[crowded, None] * vectors[:, 0] ** 2
+    kept, used = np.repeat(~crowded, sizes), masses > 0
+    nodes, masses = np.append(times[kept], nodes[used]), np.append(weights[kept], masses[used])
+    order = np.argsort(nodes, kind="stable")
+    return nodes[order], masses[order]

@@ -1,5 +1,10 @@
-"""Unconstrained maximisation by BFGS, light enough for objectives that take microseconds."""
+"""Unconstrained maximisation by BFGS, light enough for objectives that take microseconds.
 
+A climb is a compiled state machine: it is told the objective at one point, and names the next. So
+the objective may be any Python function, and many climbs can share each call.
+"""
+
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -7,12 +12,24 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from phfit._types import Array
-from phfit.numerics.jit import jit
+from phfit.numerics.jit import inlined, jit
+from phfit.numerics.lanes import (
+    LANES,
+    aligned_zeros,
+    broadcast,
+    lane_sum,
+    load,
+    padded,
+    short_loops,
+    store,
+)
 
 Objective = Callable[[Array], tuple[float, Array]]
+Objectives = Callable[[Array, Array, Array, Array], None]
+"""Given points and which are wanted, it writes their values and gradients in the last two."""
 
 _LONGEST_STEP = 2.0  # parameters are logarithms, roots and angles
-_CALM_STEPS = 3
+_CALM_STEPS, _MOST_TRIALS = 3, 25
 
 
 @dataclass
@@ -26,88 +43,189 @@ class Ascent:
     history: list[float] = field(default_factory=list)
 
 
+# Rows of a climb's vectors. The line search's best point so far is the one that it has "found".
+_THETA, _GRADIENT, _FOUND, _FOUND_GRADIENT, _DIRECTION, _STEP, _BENT = range(7)
+# A climb's numbers. _TOO_FAR is the shortest length that failed, and _LONGEST the longest allowed.
+_VALUE, _FOUND_VALUE, _SLOPE, _LENGTH, _TOO_FAR, _LONGEST, _TOL = range(7)
+_TRIALS, _ITERATIONS, _BUDGET, _CALM, _RESTARTED, _CONVERGED = range(7, 13)
+
+
+@inlined
+def _dot(vectors: Array, row: int, other: int) -> float:
+    total = broadcast(0.0)
+    for first in range(0, vectors.shape[1], LANES):
+        total = total + load(vectors, row, first) * load(vectors, other, first)
+    return lane_sum(total)
+
+
+@inlined
+def _multiply(metric: Array, vectors: Array, row: int, product: int) -> None:
+    for first in range(0, vectors.shape[1], LANES):
+        total = broadcast(0.0)
+        for i in range(len(metric)):
+            total = total + vectors[row, i] * load(metric, i, first)
+        store(total, vectors, product, first)
+
+
+@inlined
+def _accept(metric: Array, vectors: Array) -> None:
+    """Move to the point found, and give the metric its BFGS update."""
+    for first in range(0, vectors.shape[1], LANES):
+        theta, gradient = load(vectors, _FOUND, first), load(vectors, _FOUND_GRADIENT, first)
+        store(theta - load(vectors, _THETA, first), vectors, _STEP, first)
+        store(load(vectors, _GRADIENT, first) - gradient, vectors, _DIRECTION, first)
+        store(theta, vectors, _THETA, first)
+        store(gradient, vectors, _GRADIENT, first)
+    _multiply(metric, vectors, _DIRECTION, _BENT)
+    curvature, length = _dot(vectors, _STEP, _DIRECTION), _dot(vectors, _BENT, _DIRECTION)
+    if not curvature > 1e-10 * length:
+        return
+    for first in range(0, vectors.shape[1], LANES):
+        across = load(vectors, _STEP, first) / curvature
+        along = (1 + length / curvature) * across - load(vectors, _BENT, first) / curvature
+        for i in range(len(metric)):
+            change = along * vectors[_STEP, i] - across * vectors[_BENT, i]
+            store(load(metric, i, first) + change, metric, i, first)
+
+
+@inlined
+def _line_search_ends(
+    numbers: Array, vectors: Array, trial: Array, reached: float, gradient: Array
+) -> bool:
+    """Take in a trial, or else set the next one's length.
+
+    The search is for the weak Wolfe conditions, or failing that any point that gains enough.
+    """
+    value, slope, length, remaining = numbers[_VALUE], numbers[_SLOPE], numbers[_LENGTH], 0.0
+    for i in range(len(trial)):
+        remaining += gradient[i] * vectors[_DIRECTION, i]
+    if value + 1e-4 * length * slope <= reached < math.inf and math.isfinite(remaining):
+        numbers[_FOUND_VALUE], too_far = reached, numbers[_TOO_FAR]
+        for i in range(len(trial)):
+            vectors[_FOUND, i], vectors[_FOUND_GRADIENT, i] = trial[i], gradient[i]
+        if remaining < 0.9 * slope or length >= numbers[_LONGEST] or too_far < 2 * length:
+            return True
+        numbers[_LENGTH] = min(4 * length, numbers[_LONGEST], math.sqrt(too_far * length))
+    elif numbers[_FOUND_VALUE] > -math.inf or length * slope < 1e-15 * abs(value):
+        return True
+    else:
+        shortfall = value + length * slope - reached
+        vertex = 0.5 * length * slope / shortfall if shortfall > 0 else 0.0
+        numbers[_TOO_FAR], numbers[_LENGTH] = length, length * min(max(vertex, 0.1), 0.5)
+    numbers[_TRIALS] += 1
+    return numbers[_TRIALS] >= _MOST_TRIALS
+
+
+@inlined
+def _line_search_begins(numbers: Array, vectors: Array, metrics: Array, stuck: bool) -> bool:
+    """Choose a direction, unless the climb is over. If it is ``stuck``, renew its metric."""
+    tol = numbers[_TOL]
+    numbers[_CONVERGED] = numbers[_CALM] >= _CALM_STEPS
+    while numbers[_ITERATIONS] < numbers[_BUDGET] and not numbers[_CONVERGED]:
+        if stuck and (numbers[_RESTARTED] or 0 <= numbers[_SLOPE] < tol):
+            # No step gains: that is an optimum if little was promised, else a rough spot.
+            numbers[_CONVERGED] = numbers[_SLOPE] < max(1e-4, 1e3 * tol)
+            return False
+        if stuck:
+            numbers[_RESTARTED] = True
+            for i in range(metrics.shape[1]):
+                for first in range(0, vectors.shape[1], LANES):
+                    store(load(metrics, 1, i, first), metrics, 0, i, first)
+        _multiply(metrics[0], vectors, _GRADIENT, _DIRECTION)
+        numbers[_SLOPE], largest = _dot(vectors, _GRADIENT, _DIRECTION), 0.0
+        if numbers[_SLOPE] > 0:
+            for i in range(vectors.shape[1]):
+                largest = max(largest, abs(vectors[_DIRECTION, i]))
+            numbers[_LONGEST] = _LONGEST_STEP / largest
+            numbers[_LENGTH], numbers[_TOO_FAR] = min(1.0, numbers[_LONGEST]), math.inf
+            numbers[_FOUND_VALUE], numbers[_TRIALS] = -math.inf, 0
+            return True
+        stuck = True
+    return False
+
+
 @jit
 def _advance(
-    metric: Array, start: Array, end: Array, before: Array, after: Array, direction: Array
-) -> tuple[float, float]:
-    """Update the metric for a step, and fill in the next direction; give its slope and size."""
-    n, bent = len(start), direction
-    curvature, length = 0.0, 0.0
-    for i in range(n):
-        total = 0.0
-        for j in range(n):
-            total += metric[i, j] * (before[j] - after[j])
-        bent[i] = total
-        curvature += (end[i] - start[i]) * (before[i] - after[i])
-        length += total * (before[i] - after[i])
-    if curvature > 1e-10 * length:
-        stretch = (1 + length / curvature) / curvature
-        for i in range(n):
-            step = end[i] - start[i]
-            along, across = stretch * step - bent[i] / curvature, step / curvature
-            for j in range(n):
-                metric[i, j] += along * (end[j] - start[j]) - across * bent[j]
-    slope, largest = 0.0, 0.0
-    for i in range(n):
-        total = 0.0
-        for j in range(n):
-            total += metric[i, j] * after[j]
-        direction[i] = total
-        slope += total * after[i]
-        largest = max(largest, abs(total))
-    return slope, largest
+    trials: Array, wanted: Array, values: Array, gradients: Array, all_numbers: Array,
+    all_vectors: Array, metrics: Array, histories: Array,
+) -> bool:  # fmt: skip
+    """Take in the objective at the ``wanted`` trials, and write the next. Say if there are any.
 
-
-def _line_search(
-    objective: Objective, theta: Array, value: float, direction: Array, slope: float, longest: float
-) -> tuple[Array, float, Array] | None:
-    """A point that meets the weak Wolfe conditions, or failing that any that gains enough."""
-    found, far, length = None, math.inf, min(1.0, longest)
-    for _ in range(25):
-        trial = theta + length * direction
-        reached, gradient = objective(trial)
-        remaining = gradient.dot(direction) if math.isfinite(reached) else math.nan
-        if reached >= value + 1e-4 * length * slope and math.isfinite(remaining):
-            found = trial, reached, gradient
-            if remaining < 0.9 * slope or length >= longest or far < 2 * length:
-                break
-            length = min(4 * length, longest, math.sqrt(far * length))
-        elif found is not None or length * slope < 1e-15 * abs(value):
-            break
+    ``metrics`` [climb, 2, n, n padded] holds the present metric and the first.
+    """
+    short_loops()
+    going_on = False
+    for climb in range(len(trials)):
+        if not wanted[climb]:
+            continue
+        numbers, vectors, trial = all_numbers[climb], all_vectors[climb], trials[climb]
+        turning, stuck = True, False
+        if numbers[_VALUE] == -math.inf:  # the trial was the start
+            finite = math.isfinite(values[climb])
+            for i in range(len(trial)):
+                vectors[_GRADIENT, i] = gradients[climb, i]
+                finite = finite and math.isfinite(gradients[climb, i])
+            if not finite:
+                wanted[climb] = False
+                continue
+            numbers[_VALUE], numbers[_RESTARTED] = values[climb], True
+            numbers[_TOL] = max(numbers[_TOL], 1e-14 * abs(values[climb]))
         else:
-            far, shortfall = length, value + length * slope - reached
-            vertex = 0.5 * length * slope / shortfall if shortfall > 0 else 0.0
-            length *= min(max(vertex, 0.1), 0.5)
-    return found
+            turning = _line_search_ends(numbers, vectors, trial, values[climb], gradients[climb])
+            found, tol = numbers[_FOUND_VALUE], numbers[_TOL]
+            stuck = found == -math.inf
+            if turning and not stuck:
+                calm = found - numbers[_VALUE] < tol and numbers[_SLOPE] < 2 * tol
+                numbers[_CALM], numbers[_RESTARTED] = numbers[_CALM] + 1 if calm else 0.0, False
+                numbers[_VALUE] = histories[int(numbers[_ITERATIONS]), climb] = found
+                numbers[_ITERATIONS] += 1
+                _accept(metrics[climb, 0], vectors)
+        if turning and not _line_search_begins(numbers, vectors, metrics[climb], stuck):
+            wanted[climb] = False
+            continue
+        going_on = True
+        for i in range(len(trial)):
+            trial[i] = vectors[_THETA, i] + numbers[_LENGTH] * vectors[_DIRECTION, i]
+    return going_on
+
+
+def climb_together(
+    objectives: Objectives, thetas: Array, metrics: Array, budgets: Array | int, tol: float
+) -> list[Ascent]:
+    """What ``climb`` gives from each row of ``thetas``, with one call a round for them all."""
+    count, n = thetas.shape
+    trials, wanted = np.array(thetas, float, order="C"), np.ones(count, bool)
+    values, gradients = np.empty(count), np.empty((count, n))
+    numbers, vectors = np.zeros((count, _CONVERGED + 1)), aligned_zeros(count, _BENT + 1, padded(n))
+    both = aligned_zeros(count, 2, n, padded(n))
+    numbers[:, _VALUE], numbers[:, _TOL], numbers[:, _BUDGET] = -math.inf, tol, budgets
+    vectors[:, _THETA, :n], both[..., :n] = thetas, metrics[:, None]
+    histories = np.empty((64, count))
+    for turn in itertools.count():
+        if turn == len(histories):
+            histories = np.concatenate([histories, histories])
+        objectives(trials, wanted, values, gradients)
+        if not _advance(trials, wanted, values, gradients, numbers, vectors, both, histories):
+            break
+    return [
+        Ascent(
+            vectors[i, _THETA, :n].copy(),
+            own[_VALUE],
+            both[i, 0, :, :n].copy() if own[_VALUE] > -math.inf else None,
+            bool(own[_CONVERGED]),
+            histories[: int(own[_ITERATIONS]), i].tolist(),
+        )
+        for i, own in enumerate(numbers.tolist())
+    ]
 
 
 def climb(objective: Objective, theta: Array, metric: Array, max_iter: int, tol: float) -> Ascent:
     """Climb until several steps in a row gain, and promise, less than ``tol``."""
-    theta = theta.copy()
-    value, gradient = objective(theta)
-    if not (math.isfinite(value) and np.isfinite(gradient).all()):
-        return Ascent(theta, -math.inf)
-    fresh, metric = metric, metric.copy()
-    history: list[float] = []
-    last, before, calm, restarted = theta, gradient, 0, True
-    direction = np.empty(len(theta))
-    tol = max(tol, 1e-14 * abs(value))
-    while len(history) < max_iter and calm < _CALM_STEPS:
-        slope, largest = _advance(metric, last, theta, before, gradient, direction)
-        found = None
-        if slope > 0:
-            found = _line_search(objective, theta, value, direction, slope, _LONGEST_STEP / largest)
-        if found is None:
-            if restarted or 0 <= slope < tol:
-                # No step gains: that is an optimum if little was promised, else a rough spot.
-                return Ascent(theta, value, metric, slope < max(1e-4, 1e3 * tol), history)
-            metric, last, before, restarted = fresh.copy(), theta, gradient, True
-            continue
-        calm = calm + 1 if found[1] - value < tol and slope < 2 * tol else 0
-        last, before, restarted = theta, gradient, False
-        theta, value, gradient = found
-        history.append(value)
-    return Ascent(theta, value, metric, calm >= _CALM_STEPS, history)
+
+    def of_one(trials: Array, wanted: Array, values: Array, gradients: Array) -> None:
+        values[0], gradients[0] = objective(trials[0].copy())
+
+    return climb_together(of_one, theta[None], metric[None], max_iter, tol)[0]
 
 
 def curvature(objective: Objective, theta: Array, directions: Array, step: float = 1e-5) -> Array:

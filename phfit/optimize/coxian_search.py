@@ -7,22 +7,32 @@ from itertools import islice
 
 import numpy as np
 
-from phfit._parallel import progress_bar, run_all
+from phfit._parallel import in_threads, progress_bar, run_all, thread_count
 from phfit._types import Array, Label
 from phfit.data.terms import Terms
 from phfit.families.base import Family
 from phfit.families.coxian import CoxianFamily
 from phfit.families.cure import CureFamily, cure_angle
-from phfit.numerics.coxian import CoxianLikelihood
-from phfit.numerics.quasi_newton import Ascent, Objective
+from phfit.numerics.quasi_newton import Ascent, climb_together
 from phfit.optimize import em
 from phfit.optimize.coxian_em import EmStep, hidden_path_step, step_with_cure
 from phfit.optimize.coxian_starts import Coxian, Starts
 from phfit.optimize.cure_search import initial_cure_fraction
-from phfit.optimize.search import SAME_OPTIMUM, Candidates, Control, Optimum, distinct, multistart
+from phfit.optimize.search import (
+    SAME_OPTIMUM,
+    Candidates,
+    Control,
+    Optimum,
+    continued,
+    distinct,
+    likelihood_scale,
+    ranked,
+)
 
 _PARENTS = 3
 _TRIAL_ITERATIONS = 50
+_RANKING_TOLERANCE = 1e-3
+_BATCH_NUMBERS = 2**17  # in the metrics of one batch of climbs, which should stay in the cache
 
 
 def _orders(final: int) -> list[int]:
@@ -44,12 +54,28 @@ def _default_starts(order: int, n_causes: int) -> int:
     return 24 if order == 3 else 40
 
 
-def _warm_up(
-    step: EmStep, family: CoxianFamily, objective: Objective, start: Array, budget: int
-) -> Ascent:
-    assert isinstance(objective, CoxianLikelihood)
+def _climbs(
+    step: EmStep, family: CoxianFamily, nodes: Terms, control: Control, starts: Array
+) -> list[Ascent]:
+    """A few EM steps from each start, and quasi-Newton steps far enough to rank them."""
+    objective = family.objective(nodes)
     with np.errstate(all="ignore"):
-        return em.extrapolate(partial(step, family, None, objective), start, budget)
+        begun = em.extrapolate(partial(step, family, None, objective), starts, control.max_iter)
+    thetas = np.array([ascent.theta for ascent in begun])
+    budgets = control.max_iter - np.array([len(ascent.history) for ascent in begun])
+    tol = max(control.tol, _RANKING_TOLERANCE * likelihood_scale(nodes))
+    ended = climb_together(objective.fill, thetas, family.metric(thetas, nodes), budgets, tol)
+    return list(map(continued, begun, ended))
+
+
+def _ranked_climbs(
+    step: EmStep, family: CoxianFamily, nodes: Terms, control: Control, starts: Array
+) -> list[Ascent]:
+    """Each climb is the same in any batch, so threads change no number."""
+    count = max(thread_count(), starts.size * starts.shape[1] // _BATCH_NUMBERS)
+    batches = np.array_split(starts, min(count, len(starts)))
+    found = in_threads(partial(_climbs, step, family, nodes, control), batches)
+    return ranked([ascent for batch in found for ascent in batch])
 
 
 def grow_coxians(
@@ -69,8 +95,7 @@ def grow_coxians(
             family = largest.of_order(order)
             total = control.n_starts or _default_starts(order, len(causes))
             points = starts.mixed(parents, order, total, control.generator(order))
-            warm_up = partial(_warm_up, step, family)
-            ascents = multistart(family, nodes, points, control._replace(progress=False), warm_up)
+            ascents = _ranked_climbs(step, family, nodes, control, np.array(points))
             best = [family.canonical(ascent.theta) for ascent in distinct(ascents, _PARENTS)]
             # Some optima need two new phases at once, so the last order's best stays a parent.
             parents = best + parents[:1]

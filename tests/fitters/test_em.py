@@ -62,8 +62,8 @@ def one_step(kind, model, frame):
     family = CoxianFamily.for_terms(model.causes, model.n_phases, terms)
     return family.model(
         kind._algorithm[1](
-            family, terms, family.objective(terms), pack(model.rates, model.probabilities)
-        )[1]
+            family, terms, family.objective(terms), pack(model.rates, model.probabilities)[None]
+        )[1][0]
     )
 
 
