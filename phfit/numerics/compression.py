@@ -69,7 +69,7 @@ def _lanczos(points: Array, weights: Array, bounds: Array, work: Array, jacobi: 
 
 def compress_line(times: Array, weights: Array, width: float) -> tuple[Array, Array]:
     """Gauss rules on panels of the given width in log time. The nodes ascend."""
-    times, weights = merge_ties(times, np.require(weights, float, "CW"))
+    times, weights = merge_ties(times, np.require(weights, float, ["C", "W"]))
     logs = np.log(times)
     ends = logs[-1] - width * np.arange((logs[-1] - logs[0]) // width, -1, -1)
     edges = np.unique(np.append(0, np.searchsorted(logs, ends, side="right")))

@@ -67,7 +67,7 @@ class CoxianLikelihood:
         constant: float = 0.0,
         bounds: tuple[float, float] = (-math.inf, math.inf),
     ) -> None:
-        time, lower, weight = (np.require(column, float, "CW") for column in terms[:3])
+        time, lower, weight = (np.require(column, float, ["C", "W"]) for column in terms[:3])
         kind, cause = terms[3:]
         changes = np.flatnonzero((kind[1:] != kind[:-1]) | (cause[1:] != cause[:-1])) + 1
         edges = np.concatenate([[0], changes, [len(time)]])

@@ -246,7 +246,7 @@ def evaluate(
             slowest = move[i] if move[i] < slowest else slowest
             excess = max(theta[i] - high, 0.0) + min(theta[i] - low, 0.0)
             value, gradient[i] = value - excess * excess, -2 * excess
-        step = STEP / np.float64(fastest)
+        step = np.divide(STEP, fastest)
         doublings = levels_for(rows.width / step)
         step = rows.width * 0.5**doublings if doublings else step
         levels, slowest = levels_for(rows.longest / step), slowest * step

@@ -110,13 +110,15 @@ def _shuffled(builder: ir.IRBuilder, vector: ir.Value, order: Sequence[int]) -> 
     return builder.shuffle_vector(vector, vector, mask)
 
 
-def _teach(function: object, arity: int, result: types.Type, emit: Callable[..., ir.Value]) -> None:
+def _teach(
+    function: Callable[..., object], arity: int, result: types.Type, emit: Callable[..., ir.Value]
+) -> None:
     """Compile calls of ``function`` to ``emit(builder, *vectors)``; numbers are broadcast."""
 
     def result_type(*kinds: types.Type) -> types.Type | None:
         return result if function is broadcast or _LANES_TYPE in kinds else None
 
-    typers = {
+    typers: dict[int, Callable[..., object]] = {
         1: lambda a: result_type(a),
         2: lambda a, b: result_type(a, b),
         4: lambda a, b, c, d: result_type(a, b, c, d),
@@ -192,6 +194,7 @@ def _pointer(
 ) -> ir.Value:
     """The address of an array's entry, as that of a vector."""
     kind, array = kinds[0], context.make_array(kinds[0])(context, builder, values[0])
+    assert isinstance(kind, types.Array)
     if kind.layout != "C" or kind.dtype != types.float64 or kind.ndim != len(values) - 1:
         raise TypeError("Lanes need a contiguous array of floats, and an index for each axis.")
     builder.function.attributes.add("optsize")

@@ -3,10 +3,11 @@
 The intervals are points (x, y) in the logarithms of their ends, and are sorted into squares. By
 Caratheodory's theorem, the D moments of a square's points are those of at most D of them, with
 positive weights. To find these, the points are cut into bundles, each with its mean monomials
-as a column of a matrix. Row reduction writes every column as a combination of D basic ones. The
-weight of each other column is then handed to the basic ones along that combination; if one of them
-runs out first, the two change places, as in the simplex method. The points of the bundles that are
-left are then bundled again.
+as a column of a matrix. Row reduction writes every column as a combination of D basic ones. Weight
+then moves between each other column and the basic ones along that combination, until one of them
+has none; if that is a basic one, the two change places, as in the simplex method. Of the two
+directions, that is taken which leaves less error in the moments of the next degree. The points of
+the bundles that are left are then bundled again.
 """
 
 import numpy as np
@@ -17,7 +18,7 @@ from phfit.numerics.jit import inlined, jit
 from phfit.numerics.lanes import LANES, aligned_zeros, broadcast, lane_sum, load, store, where_less
 
 _LIGHT = 2e-3  # a unit square with less of the weight keeps moments to degree 3 rather than 5
-_MOMENTS, _BUNDLES = 21, 48  # the first is that of degree 5; the second a multiple of LANES
+_MOMENTS, _BUNDLES = 28, 48  # those up to degree 6; and a multiple of LANES
 _DEPENDENT = 1e-13  # what is left of a monomial, all within -1 and 1, that depends on the others
 _TASK = 2**16  # the points, about, that a thread takes at a time
 _X, _Y, _WEIGHT, _INDEX = range(4)
@@ -42,15 +43,16 @@ def _bundle(points: Array, first: int, last: int, degree: int, sums: Array) -> N
     for row in range(_MOMENTS):
         store(broadcast(0.0), sums, row, 0)
     for start in range(first, last, LANES):
-        lanes, row = load(sums, _MOMENTS, 0), 0  # their own numbers
+        lanes = load(sums, _MOMENTS, 0)  # their own numbers
         x = where_less(lanes, last - start, load(points, _X, start), 0.0)
         y = where_less(lanes, last - start, load(points, _Y, start), 0.0)
         in_x = where_less(lanes, last - start, load(points, _WEIGHT, start), 0.0)
         for power in range(degree + 1):
             monomial, in_x = in_x, in_x * x
-            for _ in range(degree + 1 - power):
+            for whole in range(power, degree + 1):
+                row = whole * (whole + 1) // 2 + power
                 store(load(sums, row, 0) + monomial, sums, row, 0)
-                monomial, row = monomial * y, row + 1
+                monomial = monomial * y
 
 
 @inlined
@@ -68,30 +70,57 @@ def _pivot(matrix: Array, rows: int, row: int, column: int) -> None:
 
 
 @inlined
-def _reweight(matrix: Array, rows: int, count: int, mass: Array, basis: Array) -> None:
-    """Move the ``mass`` of ``count`` columns to at most ``rows`` of them, keeping matrix @ mass."""
+def _move(
+    matrix: Array, rows: int, column: int, mass: Array, basis: Array, errors: Array
+) -> tuple[float, int]:
+    """How much of a column's mass to hand over, and the row whose basic column that empties."""
+    given, taken, emptied_by_giving, emptied_by_taking = mass[column], -np.inf, -1, -1
+    for row in range(rows):
+        if basis[row] < 0:
+            continue
+        own, share = mass[basis[row]], matrix[row, column]
+        if own + given * share < 0:
+            given, emptied_by_giving = -own / share, row
+        if share > 0 and own + taken * share < 0:
+            taken, emptied_by_taking = -own / share, row
+    excess = 0.0
+    for row in range(rows, len(errors)):
+        share = matrix[row, column]
+        excess += (errors[row] - given * share) ** 2 - (errors[row] - taken * share) ** 2
+    return (taken, emptied_by_taking) if excess > 0 else (given, emptied_by_giving)
+
+
+@inlined
+def _reweight(
+    matrix: Array, rows: int, count: int, mass: Array, basis: Array, errors: Array
+) -> None:
+    """Move the ``mass`` of ``count`` columns to at most ``rows``, keeping those of matrix @ mass.
+
+    ``errors`` gathers the changes in the further rows.
+    """
     for row in range(rows):
         largest, basis[row] = _DEPENDENT, -1
         for column in range(count):
             if abs(matrix[row, column]) > largest:
                 largest, basis[row] = abs(matrix[row, column]), column
         if basis[row] >= 0:
-            _pivot(matrix, rows, row, basis[row])
+            _pivot(matrix, len(errors), row, basis[row])
     for column in range(count):
-        amount, spent = mass[column], -1
+        movable = mass[column] > 0
         for row in range(rows):
-            if basis[row] == column:
-                amount, spent = 0.0, -1
-                break
-            if basis[row] >= 0 and mass[basis[row]] + amount * matrix[row, column] < 0:
-                amount, spent = -mass[basis[row]] / matrix[row, column], row
+            movable = movable and basis[row] != column
+        if not movable:
+            continue
+        amount, emptied = _move(matrix, rows, column, mass, basis, errors)
         mass[column] -= amount
-        for row in range(rows):
-            if basis[row] >= 0:
+        for row in range(len(errors)):
+            if row >= rows:
+                errors[row] -= amount * matrix[row, column]
+            elif basis[row] >= 0:
                 mass[basis[row]] = max(mass[basis[row]] + amount * matrix[row, column], 0.0)
-        if spent >= 0:
-            mass[basis[spent]], basis[spent] = 0.0, column
-            _pivot(matrix, rows, spent, column)
+        if emptied >= 0:
+            mass[basis[emptied]], basis[emptied] = 0.0, column
+            _pivot(matrix, len(errors), emptied, column)
 
 
 @jit
@@ -106,16 +135,19 @@ def _recombine(
             total += points[_WEIGHT, p]
         degree = 3 if total < light else 5
         rows = (degree + 1) * (degree + 2) // 2
+        errors = matrix[_MOMENTS + 2, : rows + degree + 2]
+        for row in range(len(errors)):
+            errors[row] = 0.0
         while last - first > rows:
             size, count = last - first, min(last - first, _BUNDLES)
             for column in range(count):
                 start, stop = first + column * size // count, first + (column + 1) * size // count
-                _bundle(points, start, stop, degree, sums)
+                _bundle(points, start, stop, degree + 1, sums)
                 before[column] = after[column] = lane_sum(load(sums, 0, 0))
-                for row in range(rows):
+                for row in range(len(errors)):
                     mean = lane_sum(load(sums, row, 0)) / before[column]
                     matrix[row, column] = mean if before[column] > 0 else 0.0
-            _reweight(matrix, rows, count, after, basis)
+            _reweight(matrix, rows, count, after, basis, errors)
             last = first
             for column in range(count):
                 start, stop = first + column * size // count, first + (column + 1) * size // count
@@ -136,7 +168,7 @@ def compress_plane(lower: Array, upper: Array, weights: Array, width: float) -> 
     for logs in (x, y):
         logs -= logs.max()
         logs /= -width
-    weights, points = np.require(weights, float, "CW"), np.zeros((4, len(x) + LANES))
+    weights, points = np.require(weights, float, ["C", "W"]), np.zeros((4, len(x) + LANES))
     squares = x.astype(np.intp) * (int(y.max()) + 1) + y.astype(np.intp)
     if squares.max() > 16 * len(x):  # so that the squares that are empty take no memory
         squares = np.unique(squares, return_inverse=True)[1]
@@ -147,7 +179,7 @@ def compress_plane(lower: Array, upper: Array, weights: Array, width: float) -> 
     light = _LIGHT * width**4 * weights.sum()
 
     def reduce(part: Array) -> None:
-        sums, matrix = aligned_zeros(_MOMENTS + 1, LANES), aligned_zeros(_MOMENTS + 2, _BUNDLES)
+        sums, matrix = aligned_zeros(_MOMENTS + 1, LANES), aligned_zeros(_MOMENTS + 3, _BUNDLES)
         sums[_MOMENTS] = np.arange(LANES)
         _recombine(points, part, light, sums, matrix, np.empty(_MOMENTS, np.intp))
 

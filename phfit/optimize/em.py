@@ -46,8 +46,8 @@ def extrapolate(step: Step, thetas: Array, budget: int) -> list[Ascent]:
     squares = (move**2).sum(axis=1) / ((bend**2).sum(axis=1) + 1e-300)
     length = np.sqrt(squares).clip(1, 4)[:, None]
     values, landed = step(thetas + 2 * length * move + length**2 * bend)
-    stepped = np.isfinite(twice).all(axis=1)
-    leapt = stepped & (values >= reached) & np.isfinite(landed).all(axis=1)
+    stepped = np.isfinite(twice.sum(axis=1))
+    leapt = stepped & (values >= reached) & np.isfinite(landed.sum(axis=1))
     ascents = []
     for i, (before, after) in enumerate(zip(reached.tolist(), values.tolist(), strict=True)):
         if leapt[i]:
