@@ -11,8 +11,8 @@ from numpy.polynomial.hermite_e import hermegauss
 
 import phfit
 from benchmarks.common import censor, header, row, verdict
+from phfit import ParametricFitter
 from phfit._types import Array
-from phfit.fitters.parametric import ParametricFitter
 
 UNITS, HORIZON = 400, 1.0
 LOG_RATIOS = np.array([[0.5, -0.4], [0.7, 0.3]])  # of the treatment z and of x, by cause
@@ -102,23 +102,30 @@ def _listed(rates: Array) -> str:
     return ", ".join(f"{rate:.1f}" for rate in rates)
 
 
-def intervals(count: int = 500) -> None:
+def _coverage(name: str, fitter: ParametricFitter, count: int, study: int) -> None:
     print(
-        f"Coverage of 95% intervals, in percent: {count:,} samples of {UNITS} units. Ratios are of "
-        "the treatment and then of a confounder, and contrasts are differences and then ratios, "
-        "each for two causes.\n"
+        f"Coverage of 95% intervals, in percent: {type(fitter).__name__} on {count:,} samples of "
+        f"{UNITS} units with {name} hazards. Ratios are of the treatment and then of a confounder, "
+        "and contrasts are differences and then ratios, each for two causes.\n"
     )
-    header("truth", "fitter", "treatment", "hazard ratios", "incidence", "time lost", "92 to 98")
-    studies: list[tuple[str, ParametricFitter]] = [
-        ("Weibull", phfit.IndependentRisksFitter(progress=False)),
-        ("Coxian", phfit.CoxianFitter(2, n_starts=2, n_jobs=1, progress=False)),
-    ]
-    for k, (name, fitter) in enumerate(studies):
-        for changing in (False, True):
-            rates = _percent(partial(_covered, name, changing, fitter), count, 2 * k + changing)
-            met = verdict(bool(((rates >= 92) & (rates <= 98)).all()))
-            cells = map(_listed, rates.reshape(3, -1))
-            row(name, type(fitter).__name__, "changing" if changing else "fixed", *cells, met)
+    header("treatment", "hazard ratios", "incidence", "time lost", "mean", "92 to 98")
+    for changing in (False, True):
+        rates = _percent(partial(_covered, name, changing, fitter), count, 2 * study + changing)
+        met = verdict(bool(((rates >= 92) & (rates <= 98)).all()))
+        cells = map(_listed, rates.reshape(3, -1))
+        row("changing" if changing else "fixed", *cells, float(rates.mean()), met)
+
+
+def weibull_intervals(count: int = 400) -> None:
+    _coverage("Weibull", phfit.IndependentRisksFitter(progress=False), count, 0)
+
+
+def coxian_intervals(count: int = 400) -> None:
+    _coverage("Coxian", phfit.CoxianFitter(2, n_jobs=1, progress=False), count, 1)
+
+
+def automatic_intervals(count: int = 400) -> None:
+    _coverage("Coxian", phfit.AutoFitter(n_jobs=1, progress=False), count, 2)
 
 
 def _drifting(seed: int) -> pd.DataFrame:
@@ -181,9 +188,3 @@ def groups(count: int = 1000) -> None:
     )
     header("Gray's test", "Aalen-Johansen contrast in incidence", "in time lost")
     row(*map(_listed, np.split(_percent(_groups_differ, count, 20), [2, 6])))
-
-
-def run() -> None:
-    for section in (intervals, proportionality, groups):
-        section()
-        print()

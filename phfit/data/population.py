@@ -8,6 +8,7 @@ import pandas as pd
 
 from phfit._types import Array
 from phfit.data.observations import Observations
+from phfit.data.units import varies_within
 from phfit.io.columns import column
 
 
@@ -22,12 +23,14 @@ class Population:
     """Rows of covariates with weights, as a sample.
 
     Rows of one ``group`` were drawn together, and each group stands for ``copies`` such draws.
+    ``changing`` names the covariates that some unit does not keep at its first value.
     """
 
     table: pd.DataFrame
     weight: Array
     group: Array
     copies: Array
+    changing: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, variables: pd.DataFrame, data: Observations, most: int) -> Self:
@@ -50,7 +53,12 @@ class Population:
         if data.cluster is not None:
             group = pd.factorize(data.cluster[first][rows])[0]
             copies = np.ones(group.max() + 1)
-        return cls(table.iloc[rows].reset_index(drop=True), total, group, copies)
+        changing = tuple(
+            str(name)
+            for name, series in variables.items()
+            if data.unit is not None and len(varies_within(data.unit, pd.factorize(series)[0]))
+        )
+        return cls(table.iloc[rows].reset_index(drop=True), total, group, copies, changing)
 
     @classmethod
     def fixed(cls, table: pd.DataFrame, weight: Array) -> Self:

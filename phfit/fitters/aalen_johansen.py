@@ -250,12 +250,12 @@ class AalenJohansenFitter(Fitter):
         name : str
             The column of the fitted table that holds the groups.
         values, times, kind, level
-            As for `CoxianFitter.contrast`. The first value is the reference.
+            As for `ParametricFitter.contrast`. The first value is the reference.
 
         Returns
         -------
         pandas.DataFrame
-            As from `CoxianFitter.contrast`. A ratio has no limits while a group has no events.
+            As from `ParametricFitter.contrast`. A ratio has no limits while a group has no events.
 
         Examples
         --------
@@ -287,7 +287,7 @@ class AalenJohansenFitter(Fitter):
     ) -> Array:
         """Draw a `contrast`, by default for as long as all the groups were followed.
 
-        The arguments and the result are those of `CoxianFitter.plot_contrast`.
+        The arguments and the result are those of `ParametricFitter.plot_contrast`.
         """
         require_kind(kind)
         groups = groups_of(fitted := self._fitted(), name, values)
@@ -320,7 +320,7 @@ class AalenJohansenFitter(Fitter):
         Parameters
         ----------
         ax, color, label, at_risk, show_censored
-            As for `CoxianFitter.plot`.
+            As for `ParametricFitter.plot`.
         """
         fitted = self._fitted()
         found, description = fitted.estimate, fitted.description

@@ -25,6 +25,7 @@ def fields_of(population: Population | None) -> dict[str, object] | None:
         "weight": population.weight,
         "group": population.group,
         "copies": population.copies,
+        "changing": population.changing,
     }
 
 
@@ -44,4 +45,4 @@ def read(content: Record, key: str, variables: tuple[str, ...]) -> Population | 
     columns = record.record("columns")
     table = pd.DataFrame({v: _read_column(columns.record(v), len(weight)) for v in variables})
     group = record.integers("group", weight.shape, 0, len(copies) - 1)
-    return Population(table, weight, group, copies)
+    return Population(table, weight, group, copies, record.texts("changing"))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from phfit._errors import DataError, ModelError
+from phfit._errors import DataError, DataWarning, ModelError, warn
 from phfit._text import folded, listed
 from phfit._types import Array, Label, Seed
 from phfit.data.covariates import as_rows
@@ -48,6 +48,13 @@ def _population(result: FitResult, name: str, X: object) -> Population:
         table = as_rows(X)
         return Population.fixed(table, np.ones(len(table)))
     if result.units is not None:
+        if others := [each for each in result.units.changing if each != name]:
+            warn(
+                f"The covariate {listed(others)} changes over time in the data, but the contrast "
+                "holds each unit at its first value throughout. Give X to choose the values, or "
+                "predict along a path.",
+                DataWarning,
+            )
         return result.units
     if result.covariates is not None and result.covariates.variables == (name,):
         return Population.fixed(pd.DataFrame(index=[0]), np.ones(1))

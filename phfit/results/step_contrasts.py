@@ -79,7 +79,22 @@ def groups_of(
             warn(f"Where {name} is {value!r}: {note}", DataWarning)
         if rows.cluster is not None and not np.ptp(rows.cluster):
             raise DataError(f"Where {name} is {value!r} there is one cluster. Errors need many.")
+    _warn_unequal_starts(name, groups)
     return groups
+
+
+def _warn_unequal_starts(name: Label, groups: dict[Label, StepsResult]) -> None:
+    """A group's curve stays at 0 until its first entry, whatever the risk was until then."""
+    late = max(groups, key=lambda value: groups[value].description.first_entry)
+    start = groups[late].description.first_entry
+    steps = (each.estimate for each in groups.values())
+    if start and any(found.events[found.times <= start].any() for found in steps):
+        warn(
+            f"Where {name} is {late!r}, no unit entered before time {start:g}, and another group "
+            "had failures by then. The curves are comparable only from a time at which all the "
+            "groups are at risk: keep the rows that go past it, and raise their entry times to it.",
+            DataWarning,
+        )
 
 
 def _covariances(groups: list[StepsResult], kind: str, times: Array) -> Array | float:

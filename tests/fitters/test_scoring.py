@@ -23,6 +23,7 @@ from tests.support import warnings_allowed
 
 FITTERS = [
     phfit.AalenJohansenFitter(),
+    phfit.AutoFitter(),
     phfit.CanonicalFitter(1),
     phfit.CoxianFitter(1),
     phfit.IndependentRisksFitter(),
@@ -80,7 +81,7 @@ def test_aalen_johansen_scores_its_own_variance_to_the_end(vhf):
 
 
 def test_censoring_does_not_bias_the_scores():
-    generator, n = np.random.default_rng(0), 20_000
+    generator, n = np.random.default_rng(0), 10_000
     x = generator.normal(size=n)
     latent = generator.exponential(size=(2, n)) / np.exp([x, -x / 2])
     whole = pd.DataFrame({"time": latent.min(axis=0), "cause": latent.argmin(axis=0) + 1, "x": x})

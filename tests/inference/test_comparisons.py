@@ -250,3 +250,20 @@ def test_grays_test_refuses_clearly(mgus2, keywords, message):
     frame = mgus2.assign(half=mgus2["time"] / 2, one=1)
     with warnings_allowed(), pytest.raises(phfit.DataError, match=message):
         phfit.gray_test(frame, **{"by": "sex"} | keywords)
+
+
+def test_contrasts_warn_of_changing_covariates_and_unequal_starts(mgus2, tmp_path):
+    early = mgus2.assign(start=0, time=mgus2["time"].clip(upper=24), late=0)
+    early["cause"] *= mgus2["time"] <= 24
+    rows = pd.concat([early, mgus2[mgus2["time"] > 24].assign(start=24, late=1)])
+    keywords = {"entry_col": "start", "id_col": rows.index.to_numpy()}
+    fit = phfit.IndependentRisksFitter("exponential")
+    fit = phfit.load(fit.fit(rows, hazard_formula="sex + late", **keywords).save(tmp_path / "f"))
+    with pytest.warns(phfit.DataWarning, match="'late' changes over time"):
+        fit.contrast("sex", ["F", "M"], 60)
+    assert len(fit.contrast("late", [0, 1], 60)) == 4
+    steps = phfit.AalenJohansenFitter().fit(
+        rows.query("late == 1 or sex == 'F'"), entry_col="start"
+    )
+    with pytest.warns(phfit.DataWarning, match="'M', no unit entered before time 24"):
+        steps.contrast("sex", ["F", "M"], 60)
