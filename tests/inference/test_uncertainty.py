@@ -2,8 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import ndtri
 
 import phfit
+from phfit.inference.bands import simultaneous_limits
 from tests.support import TWO_PHASES, censored_sample, shared, warnings_allowed
 
 TIMES = [100, 300, 600]
@@ -90,14 +92,20 @@ def test_the_quick_band_covers_a_truth_on_the_boundary():
     assert 0.92 <= np.mean(hits) <= 0.98
 
 
-def test_a_simultaneous_band_holds_the_pointwise_one(vhf_fit):
-    times = np.linspace(0, 630, 15)
-    single, joint = (
-        vhf_fit.confidence_bands(times, method="bootstrap", simultaneous=flag, n_boot=100)
-        for flag in (False, True)
-    )
-    assert (joint["lower"] <= single["lower"]).all() and (joint["upper"] >= single["upper"]).all()
-    assert 1.1 < widths(joint).sum() / widths(single).sum() < 1.7
+def test_a_simultaneous_band_of_independent_points_is_sidaks():
+    estimate = np.full((10, 1), 0.5)
+    replicates = np.random.default_rng(0).normal(0.5, 0.01, (20_000, 10, 1))
+    lower, upper = simultaneous_limits(estimate, replicates, 0.95, True)
+    assert_allclose((upper - lower) / 0.02, ndtri((1 + 0.95**0.1) / 2), rtol=0.03)
+
+
+def test_a_simultaneous_band_holds_its_share_of_whole_refitted_curves(vhf_fit):
+    times = np.linspace(30, 630, 15)
+    band = vhf_fit.confidence_bands(times, method="bootstrap", simultaneous=True, n_boot=300)
+    fresh = vhf_fit.bootstrap(lambda m: m.cumulative_incidence(times).T, n_boot=300, random_state=1)
+    lower, upper = (band[side].to_numpy().reshape(2, -1) for side in ("lower", "upper"))
+    inside = ((lower <= fresh.replicates) & (fresh.replicates <= upper)).all(axis=2)
+    assert_allclose(inside.mean(axis=0), 0.95, atol=0.04)
 
 
 def test_weights_resample_as_counts():
@@ -107,10 +115,10 @@ def test_weights_resample_as_counts():
     assert interval.estimate == pytest.approx(2) and interval.replicates.std() == pytest.approx(
         0.05, rel=0.1
     )
+    with pytest.warns(phfit.DataWarning, match="robust=True"):
+        fit.fit(frame.assign(weight=2.5), weights_col="weight")
     with pytest.raises(phfit.DataError, match="whole counts"):
-        phfit.CoxianFitter(1).fit(frame.assign(weight=2.5), weights_col="weight").bootstrap(
-            lambda model: 0
-        )
+        fit.bootstrap(lambda model: 0)
 
 
 def test_any_function_of_the_model(vhf_fit):
