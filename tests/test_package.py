@@ -13,7 +13,7 @@ import phfit
 from tests.support import ROOT
 
 LAYERS = [
-    ["cli", "__main__"],
+    ["cli", "cli_forecast", "__main__"],
     ["report"],
     ["fitters"],
     ["persistence"],

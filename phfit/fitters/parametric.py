@@ -9,6 +9,7 @@ import pandas as pd
 
 from phfit._errors import ModelError, warn
 from phfit._limits import whole_number
+from phfit._parallel import threads_allowed
 from phfit._types import Array, Label, Seed
 from phfit.data.covariates import Covariates
 from phfit.data.description import Description
@@ -184,7 +185,8 @@ class ParametricFitter(Fitter):
         """
         control = self._control()
         dataset = read_for_fitting(df, data_options(duration_col, event_col, **keywords))
-        self._take_solution(self._solve(dataset, control), dataset, control)
+        with threads_allowed(control.n_jobs):
+            self._take_solution(self._solve(dataset, control), dataset, control)
         raise_warnings(self)
         return self
 
@@ -313,7 +315,8 @@ def control_of(fitter: ParametricFitter) -> Control:
 def fitted_copy(fitter: ParametricFitter, dataset: Dataset) -> ParametricFitter:
     """A copy, fitted to data that have been read. No warning is raised."""
     control = fitter._control()
-    return cloned(fitter)._take_solution(fitter._solve(dataset, control), dataset, control)
+    with threads_allowed(control.n_jobs):
+        return cloned(fitter)._take_solution(fitter._solve(dataset, control), dataset, control)
 
 
 class Orders:

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from phfit._errors import DataError
-from phfit._parallel import progress_bar, run_all
+from phfit._parallel import progress_bar, run_all, threads_allowed
 from phfit._types import Array
 from phfit.data.observations import Observations
-from phfit.data.terms import likelihood_terms
+from phfit.data.terms import likelihood_terms, terms_shared
 from phfit.optimize.search import Control, Optimum
 from phfit.results.summaries import information_criteria
 from phfit.selection.folds import fold_weights
@@ -24,7 +24,11 @@ def fit_orders(
 ) -> list[Optimum]:
     """Fits of rising orders, each at least as good as the one before."""
     optima: list[Optimum] = []
-    with progress_bar(len(orders), "orders", control.progress) as bar:
+    with (
+        progress_bar(len(orders), "orders", control.progress) as bar,
+        terms_shared(data),
+        threads_allowed(control.n_jobs),
+    ):
         for order in orders:
             smaller = optima[-1] if optima else None
             optima.append(fit(order, data, control._replace(progress=False), smaller))

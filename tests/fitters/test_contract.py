@@ -110,6 +110,19 @@ def check_bands(fit, X):
     assert 0.3 < (again.upper - again.lower).sum() / (band.upper - band.lower).sum() < 1.7
 
 
+def check_decisions(fit, X):
+    unit = UNITS.iloc[:1] if X else None
+    model = fit.model_for(unit)
+    area = quad(lambda t: model.cumulative_incidence(t)[0, 0], 0, 1, epsabs=1e-5)[0]
+    assert fit.predict_time_lost([1], unit).iloc[0, 0] == pytest.approx(area, abs=1e-4)
+    life = fit.life_quantiles(0.1, unit).iloc[-1]
+    assert life.lower < life.estimate == pytest.approx(model.quantile(0.1), rel=1e-4)
+    fleet = pd.DataFrame({"age": [0.3], "count": [200], "x": UNITS.x[0]})
+    total = fit.forecast(0.7, fleet, age_col="age", count_col="count").iloc[-1]
+    alive = model.survival([0.3, 1])
+    assert total.lower < total.expected == pytest.approx(200 * (1 - alive[1] / alive[0]), rel=1e-4)
+
+
 def check_fit(fitter, name, tmp_path):
     frame, options = DATA[name]
     X = {"X": UNITS} if "x" in options.values() else {}
@@ -122,6 +135,7 @@ def check_fit(fitter, name, tmp_path):
     assert fit.score(few) == pytest.approx(expected, abs=1e-6)
     check_curves(fit, X)
     check_bands(fit, X)
+    check_decisions(fit, X)
     for copy in (phfit.load(fit.save(tmp_path / "fit.json")), pickle.loads(pickle.dumps(fit))):
         pd.testing.assert_frame_equal(copy.summary, fit.summary, check_exact=True)
         assert copy.confidence_bands([1], **X).equals(fit.confidence_bands([1], **X))
