@@ -122,7 +122,7 @@ class SplineFamily(HazardFamily):
     def curves(self, times: Array, refinement: float, with_incidence: bool = True) -> Curves:
         knots = self.basis.knots
         # Past the last knot, the causes' shares still change where their long tails start.
-        grid = np.append(knots, knots[-1] + np.geomspace(0.1, 30, 30))
+        grid = np.append(knots, knots[-1] + np.geomspace(0.1, 30, 16))
         cuts = np.arange(0, len(grid) - 1, 1 / np.ceil(2 * np.sqrt(refinement)))
         return integrated_curves(self.hazard_curves, np.interp(cuts, range(len(grid)), grid), times)
 
