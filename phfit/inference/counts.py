@@ -1,11 +1,14 @@
 """Prediction limits for a count whose mean is itself an estimate.
 
 Given its mean, the count is binomial, Poisson or negative binomial, whichever has its variance
-(Katz's family). The mean is normal on the scale log(-log(1 - mean / most)), which keeps it between
-0 and the most that can be counted, and is the log scale where that is far off.
+(Katz's family). The mean is read on the scale log(-log(1 - mean / most)), which keeps it between 0
+and the most that can be counted, and is the log scale where that is far off. After n failures it
+lies 3 sqrt(n) log(1 + t / (3 sqrt(n))) standard errors from its estimate. That is the skewness of a
+Poisson rate's likelihood, which is normal in the cube root, and t is Student's, since the error is
+estimated too. For a normal score z, it is nearly the t of z**2 = (n - 1/2) log(1 + t**2 / n).
 """
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
@@ -34,12 +37,13 @@ class PredictedCounts:
     """Counts, in arrays of one shape.
 
     ``variance`` is the count's if the ``mean`` were true, and ``error`` is the mean's standard
-    error. ``most`` may be infinite.
+    error, with so many degrees of ``freedom``, at least 1. ``most`` may be infinite.
     """
 
     mean: Array
     variance: Array
     error: Array
+    freedom: Array
     most: Array
 
     def quantile(self, level: float) -> Array:
@@ -61,10 +65,10 @@ class _MixedCount:
     """The law of each count, as a column. Its ``hazard`` is -log(1 - mean / most)."""
 
     def __init__(self, counts: PredictedCounts) -> None:
-        mean, variance, error, most = (
-            np.reshape(x, (-1, 1))
-            for x in np.broadcast_arrays(counts.mean, counts.variance, counts.error, counts.most)
+        mean, variance, error, self._freedom, most = (
+            np.reshape(x, (-1, 1)) for x in np.broadcast_arrays(*astuple(counts))
         )
+        self._bend = 3 * np.sqrt(self._freedom)
         self.most = np.clip(most, 1e-100, _BOUNDLESS)
         share = np.clip(mean / self.most, 1e-100, _NEARLY_ONE)
         self.hazard = -np.log1p(-share)
@@ -73,14 +77,18 @@ class _MixedCount:
         self._evenness = np.where(mean > 1e-9, variance / (self.most * share * (1 - share)), 1)
 
     def _mean_at(self, score: Array) -> Array:
-        arm = score * self._relative_error
+        student = np.sqrt(self._freedom * np.expm1(score**2 / (self._freedom - 0.5)))
+        root = np.maximum(1 + np.sign(score) * student / self._bend, 1e-100)
+        arm = self._bend * np.log(root) * self._relative_error
         factor = np.minimum(np.exp(np.minimum(arm, 600)), 1 + LONGEST_ARM * np.abs(arm))
         return -self.most * np.expm1(-self.hazard * factor)
 
     def _score_at(self, mean: Array) -> Array:
         factor = -np.log1p(-np.clip(mean / self.most, 1e-300, 1 - 1e-16)) / self.hazard
         arm = np.maximum(np.log(factor), np.where(factor > 1, (factor - 1) / LONGEST_ARM, -np.inf))
-        scores = np.clip(arm / self._relative_error, -_FARTHEST, _FARTHEST)
+        student = self._bend * np.expm1(np.minimum(arm / self._relative_error / self._bend, 100))
+        size = np.sqrt((self._freedom - 0.5) * np.log1p(student**2 / self._freedom))
+        scores = np.sign(arm) * np.minimum(size, _FARTHEST)
         return np.where(mean <= 0, -_FARTHEST, np.where(mean >= self.most, _FARTHEST, scores))
 
     def _dispersion(self, mean: Array) -> Array:

@@ -129,6 +129,13 @@ def _costs(cost: Costs, causes: tuple[Label, ...]) -> Array:
     return np.array(given, dtype=float)
 
 
+def _degrees_of_freedom(result: FitResult, means: Array, values: Array) -> Array:
+    """Satterthwaite's, from the failures seen of the causes that make up each column."""
+    parts = means[:, : len(values), None] * values + 1e-100 * (values + 1e-20)
+    shares, seen = parts / parts.sum(axis=1, keepdims=True), np.array(result.description.events)
+    return 1 / (shares**2 / np.maximum(seen, 2)[:, None]).sum(axis=1)
+
+
 def _rising(upper: Array) -> Array:
     return np.minimum.accumulate(upper[::-1])[::-1]
 
@@ -219,8 +226,9 @@ def forecast(
     spent, steps = totals.mean[:, :count] * costs, np.ones_like(totals.mean)
     steps[:, -1] = (spent + 1e-300) @ costs / (spent + 1e-300).sum(axis=1) if costs.any() else 1
     most = np.full(steps.shape, np.inf) if replace else units.count.sum() * values.max(axis=0)
+    freedom = _degrees_of_freedom(result, totals.mean, values)
     law = PredictedCounts(
-        totals.mean / steps, totals.variance / steps**2, totals.error / steps, most / steps
+        totals.mean / steps, totals.variance / steps**2, totals.error / steps, freedom, most / steps
     )
     # Failures only accumulate, so lower limits hold at later horizons, and upper ones earlier.
     lower = np.maximum.accumulate(law.quantile((1 - level) / 2) * steps)
