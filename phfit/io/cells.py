@@ -62,6 +62,18 @@ def is_value(cell: object) -> bool:
     return not isinstance(cell, str) or bool(_VALUE.fullmatch(cell))
 
 
+def _factorized(cells: Array) -> tuple[Array, Array]:
+    """Each cell's code, and the distinct cells in the order in which they first occur."""
+    if len(cells) > _BATCH and len(set(cells[:_BATCH])) > 0.9 * _BATCH:
+        # pandas' table of strings is slow when nearly all differ, and its table of integers is not.
+        codes = pd.factorize(np.fromiter(map(hash, cells), np.int64, len(cells)))[0]
+        is_first = np.diff(np.maximum.accumulate(codes), prepend=-1) > 0
+        distinct = cells[is_first]
+        if (distinct[codes[~is_first]] == cells[~is_first]).all():
+            return codes, distinct
+    return pd.factorize(cells, size_hint=_BATCH)
+
+
 def _is_tidy(text: str) -> bool:
     if "  " in text or text != text.strip():
         return False
@@ -150,13 +162,18 @@ class NumberColumn:
     numbers: Array
     marks: frozenset[str]
 
+    @property
+    def is_blank(self) -> bool:
+        """Whether no cell holds a number."""
+        return bool(np.isnan(self.numbers).all())
+
 
 class Column:
     """A column's distinct cells, and which decimal marks its text allows."""
 
     def __init__(self, name: str, cells: Array, lines: pd.Index) -> None:
         self.name, self._lines = name, lines
-        codes, self._distinct = pd.factorize(cells, size_hint=_BATCH)
+        codes, self._distinct = _factorized(cells)
         self._codes = codes.astype(np.min_scalar_type(len(self._distinct)))
         if pd.api.types.infer_dtype(self._distinct) == "string":
             self._is_text = np.ones(len(self._distinct), bool)

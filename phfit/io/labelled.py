@@ -31,7 +31,7 @@ def format_of(head: bytes) -> str | None:
 def _require(kind: str, *libraries: str) -> None:
     if not any(map(find_spec, libraries)):
         raise DataError(
-            f"Reading a {kind} file needs {libraries[0]}. Install it with 'pip install "
+            f"Reading this {kind} file needs {libraries[0]}. Install it with 'pip install "
             f"{libraries[0]}', or save the table as CSV."
         )
 
@@ -79,6 +79,11 @@ def _sas_catalog(path: Path) -> Path | None:
     return next((each for each in beside if each.is_file()), None)
 
 
+def _format_name(declared: str) -> str:
+    """A SAS format without its width, as SEX from SEX8."""
+    return declared.rstrip("0123456789.").upper()
+
+
 def _by_readstat(kind: str, path: Path, encoding: str | None) -> pd.DataFrame:
     _require(kind, "pyreadstat")
     import pyreadstat
@@ -89,13 +94,14 @@ def _by_readstat(kind: str, path: Path, encoding: str | None) -> pd.DataFrame:
         "SAS": pyreadstat.read_sas7bdat,
         "SAS transport": pyreadstat.read_xport,
     }
-    frame, meta = readers[kind](str(path), encoding=encoding, dates_as_pandas_datetime=True)
+    frame, meta = readers[kind](str(path), encoding=encoding)
     frame = frame.infer_objects()
     labels = dict(meta.variable_value_labels)
     if kind.startswith("SAS") and (catalog := _sas_catalog(path)):
         formats = pyreadstat.read_sas7bcat(str(catalog), encoding=encoding)[1].value_labels
+        by_name = {_format_name(name): meanings for name, meanings in formats.items()}
         for name, declared in meta.original_variable_types.items():
-            labels[name] = formats.get(re.sub(r"[\d.]+$", "", declared or ""), {})
+            labels[name] = by_name.get(_format_name(declared or ""), {})
     for name, meanings in labels.items():
         frame[name] = _with_labels(frame[name], dict(meanings.items()))
     return frame

@@ -25,11 +25,7 @@ Columns = list[Column | NumberColumn]
 
 def _named(names: list[str], columns: Columns) -> Columns:
     """The columns less those that have neither a name nor a value."""
-    return [
-        each
-        for name, each in zip(names, columns, strict=True)
-        if name or isinstance(each, NumberColumn) or not each.is_blank
-    ]
+    return [each for name, each in zip(names, columns, strict=True) if name or not each.is_blank]
 
 
 def _text_columns(

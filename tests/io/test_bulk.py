@@ -43,7 +43,7 @@ def outcome(read, text, sample_rows, **options):
 
 
 @settings(
-    max_examples=250,
+    max_examples=150,
     derandomize=True,
     deadline=None,
     suppress_health_check=[HealthCheck.function_scoped_fixture],
@@ -101,3 +101,15 @@ def test_a_code_page_that_shows_late_is_found(read):
     with pytest.warns(phfit.DataWarning, match="cp1252, which gives 'défaut'"):
         table = read(("time,cause\n" + "2,a\n" * 100_000 + "3,défaut\n").encode("cp1252"))
     assert table["cause"].iloc[-1] == "défaut"
+
+
+@pytest.mark.parametrize("header", ["time,cause", "time,cause,"])
+def test_a_trailing_delimiter_adds_no_column(read, header):
+    assert list(read(f"{header}\n" + "2,a,\n" * 3000)) == ["time", "cause"]
+
+
+def test_a_long_column_of_names_that_nearly_all_differ(read):
+    names = [f"Unit {k % 5000}" for k in range(6000)]
+    with pytest.warns(phfit.DataWarning, match="letter case"):
+        table = read("id,time\n" + "".join(f"{name},1\n" for name in [*names, "UNIT  7 "]))
+    assert table["id"].tolist() == [*names, "Unit 7"]

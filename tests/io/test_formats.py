@@ -2,6 +2,7 @@
 
 import datetime
 import zipfile
+from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
@@ -147,3 +148,19 @@ def test_a_missing_library_is_named(read, monkeypatch, head, library):
 def test_a_damaged_file_is_named_by_its_format(read):
     with pytest.raises(phfit.DataError, match="not a readable Stata file"):
         read(b"<stata_dta><header>")
+
+
+def test_sas_labels_come_from_the_catalog_beside_the_file(tmp_path, monkeypatch):
+    pyreadstat = pytest.importorskip("pyreadstat")
+    pyreadstat.write_xport(CODED, str(tmp_path / "t.xpt"), variable_format={"cause": "WHY8."})
+    (tmp_path / "formats.sas7bcat").touch()  # nothing free can write one
+    catalog = SimpleNamespace(value_labels={"WHY.": LABELS["cause"]})
+    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda *_, **__: (None, catalog))
+    assert phfit.read_table(tmp_path / "t.xpt")["cause"].tolist()[:2] == ["shock", "censored"]
+
+
+def test_a_date_far_in_the_future_does_not_stop_the_reading(tmp_path):
+    pyreadstat = pytest.importorskip("pyreadstat")
+    days = [datetime.date(2020, 1, 1), datetime.date(2020, 1, 11), datetime.date(9999, 12, 31)]
+    pyreadstat.write_sav(pd.DataFrame([days], columns=[*"abc"]), str(tmp_path / "t.sav"))
+    assert phfit.read_table(tmp_path / "t.sav", start_col="a", end_col="b")["time"].tolist() == [10]
