@@ -14,6 +14,7 @@ from phfit._parallel import progress_bar
 from phfit.data.description import Description
 from phfit.data.observations import Observations
 from phfit.data.tables import Dataset
+from phfit.data.terms import terms_shared
 from phfit.fitters.parametric import ParametricFitter, fitted_copy
 from phfit.report.binning import binned
 from phfit.report.compared import ComparedModel
@@ -44,7 +45,7 @@ class Analysis:
 
     def fit_all(self, tasks: Sequence[Task]) -> None:
         """Fit copies of the fitters. One that fails does not stop the rest."""
-        with progress_bar(len(tasks), "models", self.progress) as bar:
+        with progress_bar(len(tasks), "models", self.progress) as bar, terms_shared(self.rows.data):
             for position, (fitter, dataset, effects) in enumerate(tasks):
                 suffix = f", {effects}" if effects else ""
                 try:
@@ -91,7 +92,7 @@ class Analysis:
         return found
 
     def _same_law(self, one: ComparedModel, other: ComparedModel) -> bool:
-        if (one.effects, one.fit.n_parameters_) != (other.effects, other.fit.n_parameters_):
+        if one.fit.n_parameters_ != other.fit.n_parameters_:
             return False
         scale = max(1.0, self.description.n_events / 1000) ** 0.5  # as the search's own tolerance
         if abs(one.log_likelihood - other.log_likelihood) > _SAME_LOG_LIKELIHOOD * scale:

@@ -3,13 +3,16 @@
 import warnings
 from typing import NamedTuple
 
+import numpy as np
+
 from phfit._errors import ConvergenceWarning, DataError, ModelError
+from phfit.inference.bootstrap import BootstrapTest, simulated_test
 from phfit.report.analysis import Analysis
 from phfit.report.compared import ComparedModel
 from phfit.report.recommendation import Recommendation, ranked
 
 _TESTED_UNITS = 20_000
-_FIRST_REFITS, _PLAINLY_FITS = 19, 0.3  # at such a p, more refits would all but never reach 0.05
+_LEVEL, _BATCHES = 0.05, (19, 20, 20, 40, 100)
 
 
 class Verdict(NamedTuple):
@@ -21,6 +24,17 @@ class Verdict(NamedTuple):
 
 def _is_quick(model: ComparedModel) -> bool:
     return not model.is_automatic and not model.result.components[0].family.has_grid
+
+
+def _sequential_test(model: ComparedModel) -> BootstrapTest:
+    """Up to 199 refits, which stop once the rest could not bring p down to 0.05."""
+    values, failed = np.empty(0), 0
+    for seed, size in enumerate(_BATCHES):
+        batch = model.fit.goodness_of_fit(n_boot=size, random_state=seed)
+        values, failed = np.append(values, batch.replicates), failed + batch.n_failed
+        if np.sum(values >= batch.statistic) >= _LEVEL * (1 + sum(_BATCHES)):
+            break
+    return simulated_test(batch.statistic, values, failed)
 
 
 def test_of_fit(analysis: Analysis, advice: Recommendation) -> Verdict:
@@ -35,12 +49,10 @@ def test_of_fit(analysis: Analysis, advice: Recommendation) -> Verdict:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # failures are counted below
-            test = model.fit.goodness_of_fit(n_boot=_FIRST_REFITS)
-            if test.p_value < _PLAINLY_FITS:
-                test = model.fit.goodness_of_fit()
+            test = _sequential_test(model)
     except (DataError, ModelError) as error:
         return Verdict(f"The bootstrap test of fit could not be run. {error}")
-    rejects = test.p_value <= 0.05
+    rejects = test.p_value <= _LEVEL
     failed = f" ({test.n_failed} more failed)" if test.n_failed else ""
     return Verdict(
         f'The largest distance of "{model.name}" from Aalen-Johansen is {test.statistic:.3f}. '

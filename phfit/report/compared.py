@@ -12,6 +12,8 @@ from phfit.families.semi_markov import SPIKE
 from phfit.fitters.parametric import ParametricFitter, fit_warnings_of
 from phfit.results.result import FitResult, fit_result_of
 
+_DEGENERATE = (SPIKE, "no finite estimate")  # as the families' warnings put it
+
 
 def _log_widths(data: Observations) -> float:
     """The sum of the log lengths of the intervals in which failures are known to lie."""
@@ -72,5 +74,6 @@ class ComparedModel:
 
     @property
     def is_sound(self) -> bool:
-        """Whether it is a maximum of the likelihood, and not a spike."""
-        return self.fit.converged_ and not any(SPIKE in message for message in self.warnings)
+        """Whether it is a maximum of the likelihood, and not a spike or a fit held by a bound."""
+        degenerate = any(sign in text for text in self.warnings for sign in _DEGENERATE)
+        return self.fit.converged_ and not degenerate

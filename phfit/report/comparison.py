@@ -2,15 +2,18 @@
 
 import difflib
 import inspect
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
+from itertools import count
 
 from numpy.typing import ArrayLike
 
 from phfit._errors import DataWarning, ModelError, warn
 from phfit._limits import MAX_FITTED_PHASES, whole_number
 from phfit._types import Label
+from phfit.data.arguments import with_named_columns
 from phfit.data.covariates import with_covariates
+from phfit.data.groups import with_column
 from phfit.data.options import KEYWORDS, DataOptions
 from phfit.data.options import data_options as options_of
 from phfit.data.tables import Dataset, read_for_fitting
@@ -29,6 +32,7 @@ from phfit.report.result import Report
 from phfit.report.study import Study
 from phfit.report.subsets import Subset
 from phfit.results.result import result_of
+from phfit.selection.explanation import rounding_note
 
 
 def _default_models() -> list[Fitter]:
@@ -59,10 +63,9 @@ def _keywords_left_out(fitters: list[ParametricFitter], options: DataOptions) ->
     """A note if a fitter comes fitted with data keywords other than this call's."""
     lost: dict[str, None] = {}
     for fitter in filter(ParametricFitter.__sklearn_is_fitted__, fitters):
-        used = result_of(fitter).options.given()
-        if isinstance(fitter, AutoFitter) and options.resolution is None:
-            noticed = [note for note in result_of(fitter).notes if "seem to be rounded" in note]
-            used = {k: v for k, v in used.items() if k != "resolution" or not noticed}
+        used = (result := result_of(fitter)).options.given()
+        if (step := result.description.resolution) and rounding_note(step) in result.notes:
+            del used["resolution"]  # the fitter found it, and will again
         lost |= {f"{k}={v!r}": None for k, v in used.items() if v != vars(options)[k]}
     if not lost:
         return []
@@ -134,7 +137,7 @@ def compare(
     duration_col: object = "time",
     event_col: object = "cause",
     *,
-    by: Label = None,
+    by: object = None,
     baseline: bool = True,
     max_phases: int = 6,
     forecast: ArrayLike | None = None,
@@ -155,7 +158,7 @@ def compare(
     duration_col, event_col, **data_options
         As for `CoxianFitter.fit`. Given ``hazard_formula`` beside ``formula`` or ``cause_formula``,
         each model is fitted once with each kind of effect.
-    by : str, optional
+    by : str or array_like, optional
         A column of groups, which are compared by Gray's test and by time lost. Each is fitted by
         itself; with a formula there is one fit, whose curves are averaged within each group.
     baseline : bool
@@ -190,7 +193,13 @@ def compare(
     whole_number(max_phases, "max_phases", most=MAX_FITTED_PHASES)
     if fleet is not None and forecast is None:
         raise ModelError("A fleet is for a forecast. Give its horizons with forecast=.")
-    dataset = read_for_fitting(df, options_of(duration_col, event_col, **data_options))
+    options = options_of(duration_col, event_col, **data_options)
+    if not isinstance(by, Hashable):  # its values are given
+        table, options = with_named_columns(df, options, x_as_formula=True)
+        table, name = with_column(table, by, "by")
+        by = next(f"group{k or ''}" for k in count() if f"group{k or ''}" not in table)
+        df = table.rename(columns={name: by})
+    dataset = read_for_fitting(df, options)
     notes = _keywords_left_out(given, dataset.options)
     for note in notes:
         warn(note, DataWarning)

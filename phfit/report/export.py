@@ -51,6 +51,8 @@ def _shown(column: object, value: object) -> str:
         return ""
     if column in _TWO_DECIMALS:
         return f"{value:.2f}"
+    if column == "extrapolated":
+        return f"{value:.0%}"
     if column == "n_parameters":
         return f"{value:.1f}".removesuffix(".0")
     if re.match(r"\w+_distance\[|brier\[", str(column)):

@@ -16,6 +16,7 @@ from phfit.fitters.base import cloned, with_result
 from phfit.plotting import curves, diagnostics
 from phfit.plotting.diagram import diagram_size, has_diagram
 from phfit.plotting.differences import plot_differences
+from phfit.plotting.forecasts import plot_forecast
 from phfit.report.analysis import Analysis
 from phfit.report.compared import ComparedModel
 from phfit.report.groups import Group
@@ -196,6 +197,10 @@ def charts(study: Study) -> dict[str, Chart]:
     if study.orders is not None:
         caption, margins = "Coxian fits by number of phases.", Margins(1.1, top=0.15)
         found.append(Chart("orders", "orders", caption, study.orders.plot, (7.4, 3.0), margins, 2))
+    if study.forecast is not None:
+        caption = f"The failures to expect by {study.advice.model.name}."
+        draw = partial(plot_forecast, study.forecast.curve)
+        found.append(Chart("forecast", "forecast", caption, draw, (5.2, 3.6), None))
     found += [*_of_states(pooled), *_of_diagnostics(pooled, study.advice.model)]
     named, counts = {}, Counter[str]()
     for chart in found:

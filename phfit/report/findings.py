@@ -15,23 +15,24 @@ from phfit.report.subsets import MEASURED_STEPS
 from phfit.results.proportionality import ALL
 from phfit.results.result import DRAWN_UNITS
 
+_FURTHEST = 10  # follow-ups, beyond which an extrapolated median is not worth stating
 _MANY_ENDS = 1000  # rows, from which the nonparametric MLE may have to coarsen their times
 
 
 def of_median(study: Study) -> str:
     """The median life with its interval, or why there is none."""
     (median, lower, upper), last = study.median, study.pooled.description.last_time
-    limits = f"{rounded(lower)} to {rounded(upper)}"
-    if math.isinf(upper):
-        limits = f"{rounded(lower)} or more"
+    digits = next((n for n in range(3, 8) if len({rounded(x, n) for x in study.median}) == 3), 3)
+    value, least, most = (rounded(x, digits) for x in (median, lower, upper))
+    figures = f"{value} (95% interval {least} {'or more' if math.isinf(upper) else f'to {most}'})"
     if median <= last:
-        return f"The median life is {rounded(median)} (95% interval {limits})."
+        return f"The median life is {figures}."
     opening = (
         f"The median life is not reached: over half survive to time {last:,.6g}, where data end."
     )
-    if math.isinf(median):
+    if median > _FURTHEST * last:
         return opening
-    return f"{opening} Extrapolated, it is {rounded(median)} (95% interval {limits})."
+    return f"{opening} Extrapolated, it is {figures}."
 
 
 def of_rejection(study: Study) -> list[str]:
@@ -74,7 +75,7 @@ def of_table(study: Study) -> list[str]:
     if len(pooled.laws) < len(pooled.models):
         text.append('Fits joined by "=" reached the same law.')
     if not all(model.is_sound for model in pooled.models.values()):
-        text.append("A fit that is a spike or did not converge is passed over.")
+        text.append("A fit that is degenerate or did not converge is passed over.")
     if step := pooled.rounded_to:
         text.append(
             f"The failure times seem to be rounded to {step:g}, so the cross-validation scores "

@@ -3,28 +3,34 @@
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from phfit._text import amount, counted
 from phfit.report.compared import ComparedModel
 from phfit.report.export import rounded
-from phfit.results.forecasts import forecast
 
 LEVEL = 0.9
+_DRAWN_HORIZONS = 11
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """A table from a fit's ``forecast``, and whether the fleet was the user's own."""
+    """Tables from a fit's ``forecast``: at the user's horizons, and at enough of them to draw."""
 
     frame: pd.DataFrame
+    curve: pd.DataFrame
     fleet_was_given: bool
 
     @classmethod
     def of(cls, model: ComparedModel, horizons: ArrayLike, fleet: object) -> Self:
         """Make the forecast."""
-        return cls(forecast(model.fit, horizons, fleet, LEVEL), fleet is not None)
+        frame = model.fit.forecast(horizons, fleet, LEVEL)
+        finite = frame["horizon"][np.isfinite(frame["horizon"]) & (frame["horizon"] > 0)]
+        longest = finite.max() if len(finite) else model.result.description.last_time
+        curve = model.fit.forecast(np.linspace(0, longest, _DRAWN_HORIZONS), fleet, LEVEL)
+        return cls(frame, curve, fleet is not None)
 
     @property
     def horizons(self) -> list[float]:

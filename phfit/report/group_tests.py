@@ -7,6 +7,7 @@ import pandas as pd
 
 from phfit._errors import DataError
 from phfit.data.groups import require_constant
+from phfit.data.observations import Observations
 from phfit.data.tables import Dataset
 from phfit.inference.gray import gray_table
 from phfit.inference.reference import round_times
@@ -25,15 +26,24 @@ class GroupTests(NamedTuple):
     remarks: tuple[str, ...] = ()
 
 
+def _late_time(data: Observations) -> float:
+    """A time at which a tenth of the units are still followed, after which curves are noisy."""
+    last = data.first_and_last[1]
+    times, weights = data.upper[last], data.weight[last]
+    return float(np.quantile(times, 0.9, weights=weights, method="inverted_cdf"))
+
+
 def _time_lost(dataset: Dataset, grouping: Grouping) -> tuple[pd.DataFrame, float]:
-    """Each later group less the first, up to a round time at which all groups' curves are known."""
+    """Each later group less the first, up to a round time at which all groups' curves are well known."""
     subsets = {label: dataset.data.take(g.mask) for label, g in grouping.members.items()}
     if any(rows.cluster is not None and not np.ptp(rows.cluster) for rows in subsets.values()):
         raise DataError("A group has one cluster, and errors need many.")
     groups = {label: StepsResult.of(rows) for label, rows in subsets.items()}
-    ends = [each.description.last_time for each in groups.values() if each.estimate.survival[-1]]
-    if not (known := min(ends, default=float(dataset.data.upper.max()))):
-        raise DataError("A group was followed for no time at all.")
+    ends = [
+        _late_time(subsets[label]) for label, each in groups.items() if each.estimate.survival[-1]
+    ]
+    if not (known := min(ends, default=_late_time(dataset.data))):
+        raise DataError("Hardly any unit of some group was followed at all.")
     horizon = min(float(f"{round_times(known, 10)[-1]:.12g}"), known)
     table = group_contrast(grouping.column, groups, np.array([horizon]), "time_lost").table(0.95)
     table = table[table["measure"] == "difference"]

@@ -25,7 +25,7 @@ _HEADINGS = {
     "n_phases": "phases",
     "log_likelihood": "log-likelihood",
     "cv_log_likelihood": "cross-validated log-likelihood",
-    "cv_difference": "less the best",
+    "cv_difference": "difference",
     "cv_difference_se": "standard error",
     "max_distance": "largest distance",
     "brier": "Brier score",

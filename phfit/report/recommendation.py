@@ -1,6 +1,7 @@
 """The one model that a report recommends, and the reason in words."""
 
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 from phfit.report.analysis import Analysis
@@ -43,11 +44,9 @@ def _with_simple(analysis: Analysis, found: Recommendation, top: ComparedModel) 
         gaps = (held_out.difference(model.name, other.name) for other in (top, found.model))
         return not any(gap.value < 0 and gap.is_clear for gap in gaps)
 
-    rivals = [
-        model
-        for model in ranked(analysis, analysis.distinct)
-        if _size(model) < _size(found.model) and not model.warnings and keeps_up(model)
-    ]
+    # A model with a large error is not let off where a higher score is clearly behind.
+    level = takewhile(keeps_up, ranked(analysis, analysis.distinct))
+    rivals = [model for model in level if _size(model) < _size(found.model) and not model.warnings]
     if not rivals:
         return found
     simple = min(rivals, key=_size)
@@ -98,16 +97,27 @@ def recommend(analysis: Analysis) -> Recommendation:
     return Recommendation(order[0], "The models could not be cross-validated; it has the best AIC.")
 
 
+def best_by_effects(analysis: Analysis) -> dict[str, ComparedModel]:
+    """The best model with each kind of effect."""
+    models = [model for model in analysis.models.values() if model.dataset.covariates is not None]
+    return {
+        kind: ranked(analysis, [model for model in models if model.effects == kind])[0]
+        for kind in dict.fromkeys(model.effects for model in models)
+    }
+
+
 def better_effects(analysis: Analysis) -> list[str]:
     """Which kind of effect predicts better, where two were fitted."""
-    kinds = dict.fromkeys(model.effects for model in analysis.distinct)
-    if len(kinds) < 2:
+    if len(leaders := list(best_by_effects(analysis).values())) < 2:
         return []
-    leaders = [ranked(analysis, [m for m in analysis.distinct if m.effects == k])[0] for k in kinds]
     if any(model.name not in analysis.held_out.scores for model in leaders):
         return ["The two kinds of effect could not both be cross-validated; compare their AIC."]
     best, other = sorted(leaders, key=lambda model: -analysis.held_out.total(model.name))
     gap = analysis.held_out.difference(best.name, other.name)
+    if not gap.se:
+        return [
+            f'Neither kind of effect predicts better: "{best.name}" is the law of "{other.name}".'
+        ]
     verdict = (
         f"{best.effects.capitalize()} predict better than {other.effects}"
         if gap.is_clear

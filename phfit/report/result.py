@@ -11,6 +11,7 @@ from phfit._errors import ModelError
 from phfit._files import FilePath, write_atomically
 from phfit._text import listed
 from phfit._types import Label
+from phfit.data.terms import terms_shared
 from phfit.fitters.parametric import ParametricFitter
 from phfit.report import export, figures, findings, page
 from phfit.report.study import Study
@@ -89,21 +90,22 @@ class Report:
         """
         study, pooled = self._study, self._study.pooled
         shares_fits = study.groupings and not study.separate
-        found = {
-            "comparison": self.table,
-            "parameters": self._parameters(),
-            "incidence": study.incidences,
-            "median": pd.DataFrame([study.median], pd.Index(["median life"], name="figure")),
-            "orders": None if study.orders is None else study.orders.table,
-            "pooled": pooled.table if study.separate else None,
-            "groups": study.group_distances if shares_fits else None,
-            "brier": pooled.brier,
-            "cox": study.cox.table,
-            "proportionality": study.proportionality,
-            "gray": study.group_tests.gray,
-            "time_lost": study.group_tests.time_lost,
-            "forecast": None if study.forecast is None else study.forecast.table,
-        }
+        with terms_shared(pooled.rows.data):
+            found = {
+                "comparison": self.table,
+                "parameters": self._parameters(),
+                "incidence": study.incidences,
+                "median": pd.DataFrame([study.median], pd.Index(["median life"], name="figure")),
+                "orders": None if study.orders is None else study.orders.table,
+                "pooled": pooled.table if study.separate else None,
+                "groups": study.group_distances if shares_fits else None,
+                "brier": pooled.brier,
+                "cox": study.cox.table,
+                "proportionality": study.proportionality,
+                "gray": study.group_tests.gray,
+                "time_lost": study.group_tests.time_lost,
+                "forecast": None if study.forecast is None else study.forecast.table,
+            }
         return {name: table.copy() for name, table in found.items() if table is not None}
 
     @property
@@ -156,7 +158,8 @@ class Report:
 
     @cached_property
     def _page(self) -> str:
-        return page.rendered(self._study, self.tables, self._title, self._call)
+        with terms_shared(self._study.pooled.rows.data):
+            return page.rendered(self._study, self.tables, self._title, self._call)
 
     def to_html(self, path: FilePath | None = None) -> str:
         """The page, as one self-contained file, written to ``path`` if given."""

@@ -14,7 +14,7 @@ from phfit.report.compared import ComparedModel
 from phfit.report.forecasting import Forecast
 from phfit.report.group_tests import GroupTests
 from phfit.report.groups import Group, Grouping
-from phfit.report.recommendation import Recommendation, ranked, recommend
+from phfit.report.recommendation import Recommendation, best_by_effects, recommend
 from phfit.results.proportionality import check_proportionality
 
 
@@ -123,11 +123,10 @@ class Study:
     @cached_property
     def with_effects(self) -> list[ComparedModel]:
         """For each kind of effect, the recommended model or else the best."""
-        models = [model for model in self.pooled.distinct if model.dataset.covariates is not None]
-        by_kind = {model.effects: model for model in reversed(ranked(self.pooled, models))}
-        if self.advice.model in models:
-            by_kind[self.advice.model.effects] = self.advice.model
-        return sorted(by_kind.values(), key=lambda model: model.position)
+        found, chosen = best_by_effects(self.pooled), self.advice.model
+        if chosen.dataset.covariates is not None:
+            found[chosen.effects] = chosen
+        return list(found.values())
 
     @property
     def with_hazard_ratios(self) -> ComparedModel | None:

@@ -198,7 +198,7 @@ def test_a_forecast():
     assert report.tables["forecast"]["expected"][300, "all"] == pytest.approx(5.0582, abs=1e-3)
     page = report.to_html()
     assert "5.06 failures are expected" in page and "forecast=[100.0, 300.0]" in page
-    assert "The median life is not reached" in page
+    assert "The median life is not reached" in page and "forecast-1" in report.figures()
     fleet = pd.DataFrame({"age": [0], "count": [1000]})
     own = phfit.compare(cages, fitter, weights_col="count", forecast=3903.13, fleet=fleet)
     assert "Among the 1,000 units of the fleet, 100 failures" in " ".join(own.findings)
