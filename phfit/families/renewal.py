@@ -1,20 +1,49 @@
 """A semi-Markov model's curves on fixed lattices, and the adjoint pass to its parameters.
 
-The equations are those of ``models.renewal``. Fixed lattices make the likelihood a smooth function
-of the parameters, and one backward solve of the same equation gives its whole gradient.
+Fixed lattices make the likelihood a smooth function of the parameters, and one backward solve of
+the renewal equation gives its whole gradient.
+
+Edge e leads from state s(e) to a state or cause t(e), with probability p[e] and a law whose
+density, survival and distribution functions are f[c, e] for the curves c = DENSITY, TAIL and
+INCIDENCE. With a the initial law, P the probabilities between states and * a convolution in time:
+
+    V = (I - P)^-1                                          ``visits``   [state, state]
+    B[i, j] = sum of V[i, s(e)] p[e] over edges into j      ``fate``     [state or cause, cause]
+    w[c, j, e] = p[e] B[t(e), j]                            ``weights``  [curve, cause, edge]
+    Q[e] = p[e] (the law's masses at the nodes)             ``kernel``   [lattice, edge, node]
+    W[i] = sum of (a[s(e)] + W[s(e)]) * Q[e] over e into i  ``entries``  [lattice, state, node]
+    y[c, j] = sum of w[c, j, e] (a[s(e)] + W[s(e)]) * f[c, e]   the curves  [curve, cause, time]
+
+B is the identity on the causes. For the density and the incidence, w is 0 on the edges between
+states. Under a convolution, a is a unit mass at time 0: its part of y is the first sojourn, which
+is taken in closed form. The part with W is formed at the nodes and interpolated to the times.
+
+The adjoint writes d_x for the gradient in x, which has the shape of x. The transpose of convolving
+is correlating, (u # v)[n] = the sum of u[n + m] v[m] over m. From d_y, spread back to the nodes:
+
+    d_W[i] = sum of w[c, j, e] d_y[c, j] # f[c, e] over c, j and the edges out of i
+    d_f[c, e] = sum of w[c, j, e] d_y[c, j] # W[s(e)] over j
+    L[i] = d_W[i] + sum of L[t(e)] # Q[e] over e out of i   ``d_inflow`` [lattice, state, node]
+    d_Q[e] = L[t(e)] # (a[s(e)] + W[s(e)])
+    d_a[i] = sum of L[t(e)] . Q[e] over e out of i, plus the first sojourn's part
+    d_p[e] = d_Q[e] . masses + sum of d_w[c, j, e] B[t(e), j] + (V' d_B)[s(e)] . B[t(e)]
+
+The equation for L is that for W with time and the edges reversed, so one solver serves both. The
+masses and f are linear in the distribution function F at the quadrature points, where
+dF/dlog scale = -dF/du and dF/dlog sharpness come from ``sojourns``.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from phfit._types import Array
-from phfit.families.sojourns import SOJOURNS, Logs
+from phfit.families.sojourns import SOJOURNS, Logs, fill_table
 from phfit.families.structure import Structure, Values
 from phfit.numerics import lattice
 from phfit.numerics.kinds import DENSITY, INCIDENCE, TAIL
+from phfit.numerics.renewal_kernels import geometric_sums
 from phfit.numerics.series import convolve, correlate, renew
 
 # A part's backward pass: it adds to a gradient, given the gradient in its result.
@@ -44,16 +73,27 @@ class _WholeNumbers:
 def absorption(structure: Structure, probability: Array) -> tuple[Array, Array]:
     """The expected visits between states, and each cause's chance from each state and cause."""
     count = len(structure.states)
-    jumps = np.zeros((count, count + len(structure.causes)))
-    jumps[structure.source, structure.target] = probability
-    # The hair's breadth keeps a loop that has become endless from being singular.
-    visits = np.linalg.inv((1 + 1e-15) * np.eye(count) - jumps[:, :count])
-    return visits, np.vstack(
-        [np.maximum(visits @ jumps[:, count:], 0), np.eye(len(structure.causes))]
-    )
+    visits, fate = np.zeros((1, count, count)), np.eye(count + len(structure.causes))[:, count:]
+    geometric_sums(probability[None], structure.source, structure.target, visits)
+    fate[:count] = np.maximum((visits[0][:, structure.source] * probability) @ structure.exits, 0)
+    return visits[0], fate
 
 
-class _Laws:
+def tail_gradient(structure: Structure, visits: Array, ends: Array, d_ends: Array) -> Array:
+    """The gradient in the probabilities that passes through ends[j, e], which is B[target, j]."""
+    return ((d_ends @ structure.enters.T @ visits)[:, structure.source] * ends).sum(axis=0)
+
+
+def lattices_for(
+    times: Array, anchor: float, size: int
+) -> tuple[lattice.Projection, Array, sparse.csr_array]:
+    """The projection, each lattice's cell width, and the map from all their nodes to the times."""
+    reaches, grid = np.unique(lattice.level_reaches(times, anchor), return_inverse=True)
+    widths = lattice.cell_width(reaches, size)
+    return lattice.plain_projection(size), widths, lattice.reading(times, grid, widths, size)
+
+
+class EdgeLaws:
     """Some edges' laws at fixed times. Edges that share a law share its evaluation."""
 
     def __init__(self, structure: Structure, edges: Array, times: Array) -> None:
@@ -62,9 +102,26 @@ class _Laws:
         functions = [SOJOURNS[structure.kinds[law]].logs for law in self.laws]
         self._groups = {f: np.array([g is f for g in functions]) for f in functions}
 
+    def _arguments(self, values: Values) -> tuple[Array, Array]:
+        u = self.log_times - values.log_scale[self.laws][:, None]
+        return u, np.exp(values.log_sharpness[self.laws])[:, None]
+
+    def table(self, values: Values, with_density: bool) -> Array:
+        """The table of ``numerics.renewal_kernels``, by row, law and time."""
+        u, k = self._arguments(values)
+        table = np.empty((6 if with_density else 4, *u.shape))
+        if len(self._groups) == 1:
+            fill_table(next(iter(self._groups)), u, k, table)
+            return table
+        for function, rows in self._groups.items():
+            part = table[:, rows]
+            fill_table(function, u[rows], k[rows], part)
+            table[:, rows] = part
+        return table
+
     def logs(self, values: Values) -> Logs:
-        u = self.log_times - values.log_scale[self.laws, None]
-        k = np.exp(values.log_sharpness[self.laws, None])
+        """Logarithms and slopes, each by law and time."""
+        u, k = self._arguments(values)
         if len(self._groups) == 1:
             return next(iter(self._groups))(u, k)
         table = np.empty((len(Logs._fields), *u.shape))
@@ -81,31 +138,26 @@ class RenewalCurves:
     ) -> None:
         self._structure, self._count, self._n_times = structure, count, len(times)
         source, target, inner = structure.source, structure.target, structure.inner
-        may_start = np.array([p is None or p > 0 for p in structure.initial])[source]
+        may_start = structure.may_start[source]
         entered = np.isin(source, target[inner])
         # A discrete model has no use for a closed form: its first sojourn is on the lattice too.
         self._first = np.flatnonzero(may_start & (not structure.is_discrete))
         self._read = np.flatnonzero(entered | structure.is_discrete)
         self._inner = np.flatnonzero(inner)
-        self._first_laws = _Laws(structure, self._first, times)
+        self._first_laws = EdgeLaws(structure, self._first, times)
         if not len(self._read):
             return
-        self._projection: Any
+        self._projection: lattice.Projection | _WholeNumbers
         if structure.is_discrete:
             size, self._widths = int(times.max()) + 1, np.ones(1)
             self._projection = _WholeNumbers(size)
-            self._reading = sparse.eye_array(size, format="csr")[times.astype(int)]
+            reading = sparse.eye_array(size, format="csr")[times.astype(int)]
         else:
-            reaches, grid = np.unique(lattice.level_reaches(times, anchor), return_inverse=True)
-            self._projection, self._widths = (
-                lattice.plain_projection(size),
-                lattice.cell_width(reaches, size),
-            )
-            self._reading = lattice.reading(times, grid, self._widths, size)
-        self._reading = lattice.quickest(self._reading)
+            self._projection, self._widths, reading = lattices_for(times, anchor, size)
+        self._reading = lattice.quickest(reading)
         self._spreading = self._reading.T
         points = np.outer(self._widths, self._projection.points).ravel()
-        self._laws = _Laws(structure, np.concatenate([self._inner, self._read]), points)
+        self._laws = EdgeLaws(structure, np.concatenate([self._inner, self._read]), points)
         self._inner_law, self._read_law = np.split(self._laws.of_edge, [len(self._inner)])
 
     def _first_sojourn(self, values: Values) -> tuple[Array, Backward]:
@@ -215,11 +267,8 @@ class RenewalCurves:
                 later_backward(weights[:, :, read].swapaxes(1, 2) @ d_hidden, gradient)
                 d_weights[:, :, read] += d_hidden @ later.swapaxes(1, 2)
             gradient.probability[:] += (d_weights * routes).sum(axis=(0, 1))
-            d_fate = (
-                np.eye(len(fate))[: len(visits), structure.target]
-                @ (d_weights[TAIL] * values.probability).T
-            )
-            gradient.probability[:] += ((visits.T @ d_fate)[structure.source] * ends.T).sum(axis=1)
+            d_ends = d_weights[TAIL] * values.probability
+            gradient.probability[:] += tail_gradient(structure, visits, ends, d_ends)
             return gradient
 
         return logs, pull

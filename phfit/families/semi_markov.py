@@ -15,7 +15,7 @@ from phfit._types import Array, Label
 from phfit.data.observations import Observations
 from phfit.data.terms import Terms
 from phfit.families.base import Family, beyond, rounding_warning, tangents
-from phfit.families.curves import Curves, Pullback
+from phfit.families.curves import Curves, Likelihood, Pullback
 from phfit.families.parameters import (
     AT_BOUND,
     AT_ONE,
@@ -28,6 +28,7 @@ from phfit.families.parameters import (
     Parameter,
 )
 from phfit.families.renewal import RenewalCurves, absorption
+from phfit.families.renewal_likelihood import RenewalLikelihood
 from phfit.families.sojourns import SOJOURNS
 from phfit.families.structure import Structure, Values
 from phfit.models.discrete import DiscreteSemiMarkov
@@ -150,7 +151,8 @@ class SemiMarkovFamily(Family):
         theta[angles] = np.arcsin(np.where(np.abs(sines) < 1 - 1e-14, sines, np.sign(sines)))
         return theta
 
-    def _to_theta(self, theta: Array, gradient: Values) -> Array:
+    def theta_gradient(self, theta: Array, gradient: Values) -> Array:
+        """The gradient in theta, from that in the model's numbers."""
         (free, roots, _, angles), (together, room) = self._slots, self._root_groups
         result, squares = np.concatenate(gradient)[free], theta[roots] ** 2
         norm = together @ squares
@@ -185,14 +187,19 @@ class SemiMarkovFamily(Family):
         )
 
     def curves(self, times: Array, refinement: float, with_incidence: bool = True) -> Curves:
-        size = int(min(_SEARCH_GRID * refinement, _FINEST_GRID))
+        size = _lattice_size(refinement)
         engine = RenewalCurves(self.structure, times, self.longest, size, 2 + with_incidence)
 
         def evaluate(theta: Array) -> tuple[Array, Pullback]:
             logs, pull = engine(self.values(theta))
-            return logs, lambda outer: self._to_theta(theta, pull(outer))
+            return logs, lambda outer: self.theta_gradient(theta, pull(outer))
 
         return evaluate
+
+    def log_likelihood(self, terms: Terms, refinement: float) -> Likelihood:
+        if self.is_discrete:
+            return super().log_likelihood(terms, refinement)
+        return _CompiledLikelihood(self, terms, refinement)
 
     def nodes(self, terms: Terms, refinement: float) -> Terms:
         if self.structure.is_discrete:
@@ -319,6 +326,35 @@ class SemiMarkovFamily(Family):
             for i in free[angles][theta[angles] > 0]
             if statuses[i] == AT_BOUND
         ]
+
+
+def _lattice_size(refinement: float) -> int:
+    return int(min(_SEARCH_GRID * refinement, _FINEST_GRID))
+
+
+class _CompiledLikelihood:
+    """The compiled likelihood, with that of the log curves wherever it would underflow."""
+
+    def __init__(self, family: SemiMarkovFamily, terms: Terms, refinement: float) -> None:
+        self._family, self._terms, self._refinement = family, terms, refinement
+
+    @cached_property
+    def _compiled(self) -> RenewalLikelihood:
+        family, size = self._family, _lattice_size(self._refinement)
+        return RenewalLikelihood(family.structure, self._terms, family.longest, size)
+
+    @cached_property
+    def _in_logs(self) -> Likelihood:
+        return Family.log_likelihood(self._family, self._terms, self._refinement)
+
+    def term_logs(self, theta: Array) -> Array:
+        return self._in_logs.term_logs(theta)
+
+    @np.errstate(all="ignore")
+    def __call__(self, theta: Array) -> tuple[float, Array]:
+        if (found := self._compiled(self._family.values(theta))) is None:
+            return self._in_logs(theta)
+        return found[0], self._family.theta_gradient(theta, found[1])
 
 
 def spike_warning(names: list[str]) -> list[str]:

@@ -61,6 +61,30 @@ def _gamma(u: Array, k: Array) -> Logs:
     return Logs(g, sf, cdf, shape - x, 2 * shape * (u - special.digamma(shape)), cdf_by_k)
 
 
+def _weibull_table(u: Array, k: Array, table: Array) -> None:
+    # The limits keep every product of two entries clear of the slow subnormal numbers.
+    z = np.minimum(np.maximum(k * u, -230), 5.4)
+    falling = -np.exp(z)
+    np.negative(np.expm1(falling), out=table[0])
+    np.exp(falling, out=table[1])
+    np.multiply(falling * table[1], -k, out=table[2])
+    np.multiply(table[2], u, out=table[3])
+    if len(table) > 4:
+        table[4], table[5] = k * (1 + falling), 1 + z * (1 + falling)
+
+
+def fill_table(logs: Callable[[Array, Array], Logs], u: Array, k: Array, table: Array) -> None:
+    """Write a law's first four or six rows for ``numerics.renewal_kernels``."""
+    if logs is _weibull:
+        _weibull_table(u, k, table)
+        return
+    found = logs(u, k)
+    table[:3] = np.exp(np.maximum([found.cdf, found.sf, found.g], -230))
+    table[3] = table[2] * found.cdf_by_k * (found.g > -230)
+    if len(table) > 4:
+        table[4], table[5] = found.g_by_u, found.g_by_k
+
+
 class Sojourn(NamedTuple):
     """A kind of law. Its usual shape parameter is k ** power; a power of 0 means it has none."""
 

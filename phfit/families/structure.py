@@ -53,6 +53,21 @@ class Structure:
         return self.target < len(self.states)
 
     @cached_property
+    def enters(self) -> Array:
+        """By state and edge, 1 where the edge ends in the state."""
+        return (np.arange(len(self.states))[:, None] == self.target).astype(float)
+
+    @cached_property
+    def exits(self) -> Array:
+        """By edge and cause, 1 where the edge ends in the cause."""
+        return (self.target[:, None] == len(self.states) + np.arange(len(self.causes))).astype(float)
+
+    @cached_property
+    def may_start(self) -> Array:
+        """In which states the process can start."""
+        return np.array([p is None or p > 0 for p in self.initial])
+
+    @cached_property
     def law(self) -> Array:
         """The law of each edge."""
         return self.source if self.by_state else np.arange(len(self.edges))
@@ -127,7 +142,7 @@ class Structure:
         reach, names = reachability(joined), self.states + self.causes
         if (stuck := stuck_states(*np.hsplit(joined[:count], [count]))).size:
             return f"No cause can be reached from {listed(names[i] for i in stuck)}."
-        starts = [i for i, p in enumerate(self.initial) if p is None or p > 0]
+        starts = np.flatnonzero(self.may_start)
         if (unreached := np.flatnonzero(~reach[starts].any(axis=0))).size:
             return f"The transitions never lead to {listed(names[i] for i in unreached)}."
         return None

@@ -6,8 +6,8 @@ cell, and so its convolution with anything smooth is right. A lattice is therefo
 many cells from 0, and each factor of four in time gets a lattice of its own.
 """
 
-from functools import lru_cache
-from typing import Any
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre, polynomial
@@ -38,9 +38,18 @@ def _stencils(positions: Array, size: int, derivative: int = 0) -> sparse.csr_ar
     return sparse.csr_array(layout, shape=(len(positions), size))
 
 
-def quickest(matrix: sparse.csr_array) -> Any:
+def quickest(matrix: sparse.csr_array) -> Array | sparse.csr_array:
     """A matrix that will be used often, dense if it is small enough for that to be faster."""
     return matrix.toarray() if np.prod(matrix.shape) < 60_000 else matrix
+
+
+class Band(NamedTuple):
+    """A projection by rows. Node n weighs the points from spans[n, 0] up to spans[n, 1] by
+    values[n] for a function, and by slopes[n] for masses. The point spans[n, 2] lies at the node."""
+
+    spans: Array
+    values: Array
+    slopes: Array
 
 
 class Projection:
@@ -60,8 +69,18 @@ class Projection:
         self._to_values, self._to_slopes = self._values.T, self._slopes.T
         self._at_nodes = np.searchsorted(self.points, np.arange(size)).clip(0, len(self.points) - 1)
 
+    @cached_property
+    def band(self) -> Band:
+        """The same maps for compiled code."""
+        values, slopes = (sparse.csr_array(m) for m in (self._to_values, self._to_slopes))
+        first, last = values.indices[values.indptr[:-1]], values.indices[values.indptr[1:] - 1] + 1
+        rows = np.zeros((2, len(first), (last - first).max()))
+        for row, entries in zip(rows, (values.tocoo(), slopes.tocoo()), strict=True):
+            row[entries.row, entries.col - first[entries.row]] = entries.data
+        return Band(np.column_stack([first, last, self._at_nodes]).astype(np.intp), *rows)
+
     @staticmethod
-    def _apply(matrix: Any, values: Array) -> Array:
+    def _apply(matrix: Array | sparse.sparray, values: Array) -> Array:
         flat = matrix @ values.reshape(-1, values.shape[-1]).T
         return flat.T.reshape(*values.shape[:-1], matrix.shape[0])
 
