@@ -201,6 +201,10 @@ class EffectsFamily(Family):
     def directions(self, theta: Array) -> Array:
         return block_diag(self.baseline.directions(self.split(theta)[0]), np.eye(self.n_effects))
 
+    def degeneracies(self, theta: Array, terms: Terms) -> dict[str, float]:
+        # The times are judged as recorded: a small effect on time would hide their ties.
+        return self.baseline.degeneracies(self.split(theta)[0], terms)
+
     def embed(self, other: Self, theta: Array) -> Array | None:
         own, effects = other.split(theta)
         inner = self.baseline.embed(other.baseline, own)

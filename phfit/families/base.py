@@ -160,6 +160,13 @@ class Family(ABC):
         """Orthonormal columns along which a reported model changes but stays on its boundary."""
         return np.eye(len(theta))
 
+    def degeneracies(self, theta: Array, terms: Terms) -> dict[str, float]:
+        """The parameters at which the model degenerates, each with its handicap.
+
+        An optimum counts as that much lower in log-likelihood; infinitely so for a spike.
+        """
+        return {}
+
     def embed(self, other: Self, theta: Array) -> Array | None:
         """The theta of a model from another family of this kind, if this one contains it."""
         return theta if other.specification() == self.specification() else None

@@ -131,6 +131,9 @@ class CureFamily(Family):
         own = np.ones((1, 1 if theta[0] else 0))
         return block_diag(own, self.susceptible.directions(theta[1:]))
 
+    def degeneracies(self, theta: Array, terms: Terms) -> dict[str, float]:
+        return self.susceptible.degeneracies(theta[1:], terms)
+
     def embed(self, other: Self, theta: Array) -> Array | None:
         inner = self.susceptible.embed(other.susceptible, theta[1:])
         return None if inner is None else np.append(theta[0], inner)

@@ -124,7 +124,10 @@ class RenewalLikelihood:
         """Add to the flat gradient, and give that in the weights."""
         sequences, tangents, instant, entries, backwards = solved
         d_sequences, d_weights = np.zeros(sequences.shape), np.zeros(weights.shape)
-        (d_backwards, d_flow), parts = np.zeros((2, *entries.shape)), self._structure.split(gradient)
+        (d_backwards, d_flow), parts = (
+            np.zeros((2, *entries.shape)),
+            self._structure.split(gradient),
+        )
         d_later, links = d_later.reshape(self._needed.shape), self._later_links
         kernels.leave_adjoint(
             sequences, backwards, links, weights, d_later, d_sequences, d_backwards, d_weights

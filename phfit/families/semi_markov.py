@@ -1,6 +1,7 @@
 """Semi-Markov models of one structure."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Self
@@ -30,13 +31,18 @@ from phfit.families.parameters import (
 from phfit.families.renewal import RenewalCurves, absorption
 from phfit.families.renewal_likelihood import RenewalLikelihood
 from phfit.families.sojourns import SOJOURNS
-from phfit.families.structure import Structure, Values
+from phfit.families.spikes import NARROW, SpikeTest
+from phfit.families.structure import Structure, Values, transferred
 from phfit.models.discrete import DiscreteSemiMarkov
 from phfit.models.laws import Law
 from phfit.models.semi_markov import SemiMarkov
 
 LEAST_SHARPNESS = 0.05
-SPIKE = "reached the bound on shapes"
+SPIKE = "narrowed into a spike"
+_MAX_REGULAR = 50.0  # the sharpness that a regular hidden sojourn may reach: a spread of 2.5%
+_DIFFUSE = 0.1  # a law less sharp has most of its mass before the first time or after the last
+# What such laws must gain over every interior optimum. Chance alone often gives them 1 to 3.
+_NARROW_HANDICAP, _DIFFUSE_HANDICAP = 5.0, 2.0
 # In log time, past the data. With the least sharpness, a law that 1 unit in 20,000 has finished by
 # the last time has a scale as far out as this.
 _SHORTEST_SCALE, _LONGEST_SCALE = -15.0, 200.0
@@ -46,7 +52,11 @@ _SEARCH_GRID, _FINEST_GRID = 64, 2048
 @dataclass(frozen=True)
 class SemiMarkovFamily(Family):
     """Theta is roots of the free probabilities, log scales, and angles whose sines span the log
-    sharpnesses from ``min_sharpness`` to each law's ``max_sharpness``."""
+    sharpnesses from ``min_sharpness`` to each law's ``max_sharpness``.
+
+    ``held`` names those of the ``fixed`` that the search fixed, and ``is_bound_given`` says that
+    the user set ``max_sharpness``. Both matter only while fitting.
+    """
 
     kind = "semi_markov"
 
@@ -56,6 +66,8 @@ class SemiMarkovFamily(Family):
     shortest: float
     longest: float
     min_sharpness: float = LEAST_SHARPNESS
+    held: tuple[str, ...] = ()
+    is_bound_given: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "causes", self.structure.causes)
@@ -215,13 +227,16 @@ class SemiMarkovFamily(Family):
         excess[scales] = self._past_range(theta[scales])
         return float(excess @ excess), 2 * excess
 
+    def _usage(self, values: Values) -> tuple[Array, Array]:
+        """The expected visits to each edge's source, and the expected sojourns by each law."""
+        structure = self.structure
+        visits = (values.initial @ absorption(structure, values.probability)[0])[structure.source]
+        return visits, np.bincount(structure.law, visits * values.probability)
+
     def metric(self, theta: Array, terms: Terms) -> Array:
-        (free, _, scales, angles), structure = self._slots, self.structure
+        free, _, scales, angles = self._slots
         values, laws = self.values(theta), len(self._powers)
-        visits = values.initial @ absorption(structure, values.probability)[0]
-        usage = np.bincount(structure.law, visits[structure.source] * values.probability).clip(
-            0.02, 1
-        )
+        usage = self._usage(values)[1].clip(0.02, 1)
         diagonal = np.full(len(theta), 0.5)
         diagonal[scales] = (np.exp(-2 * values.log_sharpness) / usage)[
             free[scales] - len(self._known) + laws
@@ -241,10 +256,14 @@ class SemiMarkovFamily(Family):
         theta[roots] *= theta[roots] ** 2 >= margin
         near = np.abs(theta[angles]) > np.pi / 2 - np.sqrt(margin)
         theta[angles] = np.where(near, np.sign(theta[angles]) * np.pi / 2, theta[angles])
+        values = self.values(theta)
+        # A law that no path uses would otherwise report whatever shape it drifted to.
+        values.log_sharpness[self._usage(values)[1] == 0] = 0
+        theta[angles] = self.theta_of(values)[angles]
         return theta
 
     def _statuses(self, theta: Array) -> Array:
-        (free, _, _, angles), structure, values = self._slots, self.structure, self.values(theta)
+        (free, _, _, angles), values = self._slots, self.values(theta)
         status = np.where(np.isnan(self._known), FREE, FIXED).astype(object)
         shares = np.append(np.concatenate(values[:2]), np.full(2 * len(self._powers), 0.5))
         status[(status == FREE) & (shares == 0)] = AT_ZERO
@@ -252,8 +271,7 @@ class SemiMarkovFamily(Family):
         scales = self._slots[2]
         status[free[scales][self._past_range(theta[scales], 1) != 0]] = AT_BOUND
         status[free[angles][np.abs(theta[angles]) == np.pi / 2]] = AT_BOUND
-        visits = (values.initial @ absorption(structure, values.probability)[0])[structure.source]
-        usage = np.bincount(structure.law, visits * values.probability)
+        visits, usage = self._usage(values)
         idle = np.concatenate([np.ones(len(values.initial)), visits, usage, usage]) < 1e-14
         status[idle & (status != FIXED)] = UNDETERMINED
         return status
@@ -307,25 +325,42 @@ class SemiMarkovFamily(Family):
         return cls(structure, fixed, tuple(most.tolist()), shortest, longest, least)
 
     def warnings(self, theta: Array, data: Observations) -> list[str]:
-        found = spike_warning(self.spikes(theta))
         if self.is_discrete:
-            return found
+            return []
         with np.errstate(all="ignore"):
             means = [law.mean() for chance, law in self.transitions(theta).values() if chance]
-        return found + rounding_warning(np.array(means), data)
+        return rounding_warning(np.array(means), data)
 
     def embed(self, other: Self, theta: Array) -> Array:
         return self.theta_of(transferred(other.structure, other.values(theta), self.structure))
 
-    def spikes(self, theta: Array) -> list[str]:
-        """The shapes that ran into their upper bound."""
-        free, _, _, angles = self._slots
-        statuses = self._statuses(theta)
-        return [
-            self.structure.names[i]
-            for i in free[angles][theta[angles] > 0]
-            if statuses[i] == AT_BOUND
-        ]
+    def degeneracies(
+        self, theta: Array, terms: Terms, test: SpikeTest | None = None
+    ) -> dict[str, float]:
+        (free, _, _, angles), structure, values = self._slots, self.structure, self.values(theta)
+        laws = free[angles] - len(self._known) + len(self._powers)
+        laws = laws[self._usage(values)[1][laws] * terms.n_events > 0.01]
+        sharpness, names = np.exp(values.log_sharpness), structure.shape_names
+        at_bound = sharpness >= np.maximum(0.9 * np.array(self.max_sharpness), NARROW)
+        found = {}
+        if structure.is_hidden:
+            found |= {names[law]: _DIFFUSE_HANDICAP for law in laws[sharpness[laws] < _DIFFUSE]}
+            found |= {names[law]: _NARROW_HANDICAP for law in laws[at_bound[laws]]}
+        spikes = (test or SpikeTest(structure, terms))(values, laws, at_bound)
+        return found | {names[law]: np.inf for law in spikes}
+
+    def holding(self, shapes: Mapping[str, float]) -> Self:
+        """The contained family in which some shapes, which would collapse, are held."""
+        return replace(self, fixed=(*self.fixed, *shapes.items()), held=(*self.held, *shapes))
+
+    def widened(self, theta: Array) -> Self | None:
+        """The family with room for the shapes that the default bound stops, if it stops any."""
+        bounds = np.array(self.max_sharpness)
+        stopped = (self._statuses(theta)[-len(bounds) :] == AT_BOUND) & (bounds < _MAX_REGULAR)
+        stopped &= self.values(theta).log_sharpness > 0
+        if self.is_bound_given or not stopped.any():
+            return None
+        return replace(self, max_sharpness=tuple(np.where(stopped, _MAX_REGULAR, bounds).tolist()))
 
 
 def _lattice_size(refinement: float) -> int:
@@ -355,30 +390,3 @@ class _CompiledLikelihood:
         if (found := self._compiled(self._family.values(theta))) is None:
             return self._in_logs(theta)
         return found[0], self._family.theta_gradient(theta, found[1])
-
-
-def spike_warning(names: list[str]) -> list[str]:
-    """The warning for sojourn laws that collapsed, if any did."""
-    if not names:
-        return []
-    return [
-        f"{', '.join(names)} {SPIKE}: that sojourn has narrowed into a spike. On tied or lone "
-        "times that makes the likelihood unbounded, so do not trust this log-likelihood or AIC. "
-        "Use resolution= if times are rounded, or fewer states, or hold the shape fixed; raise "
-        "max_shape only if the sojourn is truly that regular."
-    ]
-
-
-def transferred(old: Structure, values: Values, new: Structure) -> Values:
-    """A model's numbers on another graph with the same first states. New edges get no chance."""
-    count, extra = len(old.states), len(new.states) - len(old.states)
-    place = {(i, k + extra * (k >= count)): e for e, (i, k) in enumerate(old.edges)}
-    probability = np.array([values.probability[place[e]] if e in place else 0.0 for e in new.edges])
-    scale, sharpness = (
-        np.full(len(new.kinds), np.median(values.log_scale)),
-        np.zeros(len(new.kinds)),
-    )
-    for edge, law in zip(new.edges, new.law, strict=True):
-        if edge in place:
-            scale[law], sharpness[law] = (numbers[old.law[place[edge]]] for numbers in values[2:])
-    return Values(np.pad(values.initial, (0, extra)), probability, scale, sharpness)

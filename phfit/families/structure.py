@@ -60,7 +60,9 @@ class Structure:
     @cached_property
     def exits(self) -> Array:
         """By edge and cause, 1 where the edge ends in the cause."""
-        return (self.target[:, None] == len(self.states) + np.arange(len(self.causes))).astype(float)
+        return (self.target[:, None] == len(self.states) + np.arange(len(self.causes))).astype(
+            float
+        )
 
     @cached_property
     def may_start(self) -> Array:
@@ -94,6 +96,16 @@ class Structure:
         laws = self.states if self.by_state else edges
         groups = {"initial": self.states, "probability": edges, "scale": laws, "shape": laws}
         return [f"{group}[{item}]" for group, items in groups.items() for item in items]
+
+    @property
+    def shape_names(self) -> list[str]:
+        """The name of each law's shape."""
+        return self.names[-len(self.kinds) :]
+
+    @property
+    def is_hidden(self) -> bool:
+        """Whether a time and a cause leave some of the path unknown."""
+        return bool(self.inner.any()) or len(self.states) > 1
 
     def split(self, flat: Array) -> Values:
         """``Values`` from their concatenation."""
@@ -251,3 +263,18 @@ def structure_of(
     if problem := structure.problem():
         raise ModelError(problem)
     return structure
+
+
+def transferred(old: Structure, values: Values, new: Structure) -> Values:
+    """A model's numbers on another graph with the same first states. New edges get no chance."""
+    count, extra = len(old.states), len(new.states) - len(old.states)
+    place = {(i, k + extra * (k >= count)): e for e, (i, k) in enumerate(old.edges)}
+    probability = np.array([values.probability[place[e]] if e in place else 0.0 for e in new.edges])
+    scale, sharpness = (
+        np.full(len(new.kinds), np.median(values.log_scale)),
+        np.zeros(len(new.kinds)),
+    )
+    for edge, law in zip(new.edges, new.law, strict=True):
+        if edge in place:
+            scale[law], sharpness[law] = (numbers[old.law[place[edge]]] for numbers in values[2:])
+    return Values(np.pad(values.initial, (0, extra)), probability, scale, sharpness)

@@ -11,13 +11,14 @@ from phfit._errors import DataError, DataWarning, ModelError, warn
 from phfit._limits import MAX_FITTED_STATES
 from phfit._text import listed
 from phfit._types import Array, Label
+from phfit.data.arguments import with_named_columns
 from phfit.data.causes import NO_EVENT, code_causes, label_key, sorted_labels
 from phfit.data.description import Description
 from phfit.data.observations import Observations
 from phfit.data.options import DataOptions
 from phfit.data.tables import counted_rows, observe
 from phfit.data.terms import Terms, likelihood_terms, zero_time_note
-from phfit.families.semi_markov import SemiMarkovFamily, spike_warning
+from phfit.families.semi_markov import SemiMarkovFamily
 from phfit.families.structure import Structure, edge_list, kinds_by_edge
 from phfit.io.columns import column, refuse_rows
 from phfit.models.discrete import DiscreteSemiMarkov
@@ -54,9 +55,7 @@ def _read(frame: pd.DataFrame, options: DataOptions, from_col: Label) -> tuple[O
         column(frame, from_col, "from_col"),
         column(frame, options.event_col, "event_col"),
     )
-    refuse_rows(
-        sources, sources.isna().to_numpy(), "a missing state", "Fill it in or remove those rows."
-    )
+    refuse_rows(sources, sources.isna().to_numpy(), "a missing state", "Fill it in.")
     left = code_causes(sources, None, [], None, None).causes
     if len(left) > MAX_FITTED_STATES:
         raise DataError(
@@ -77,7 +76,7 @@ def _first_rows(frame: pd.DataFrame, id_col: object, data: Observations, source:
     if id_col is None and "id" not in frame:
         return np.append(True, source[1:] != data.cause[:-1])
     ids = column(frame, "id" if id_col is None else id_col, "id_col")
-    refuse_rows(ids, ids.isna().to_numpy(), "a missing id", "Fill it in or remove those rows.")
+    refuse_rows(ids, ids.isna().to_numpy(), "a missing id", "Fill it in.")
     first = ~ids.duplicated().to_numpy()
     before = pd.Series(data.cause).groupby(ids.to_numpy()).shift().to_numpy()
     if broken := int((~first & (before != source)).sum()):
@@ -97,6 +96,7 @@ def fit_sojourns(
     fit_state: Callable[[Structure, dict[str, float], Terms], Optimum],
 ) -> PathsResult:
     """The fit, whose warnings are raised."""
+    table, options = with_named_columns(table, options)
     frame = counted_rows(table, options)
     data, source = _read(frame, options, from_col)
     states, notes = data.causes, zero_time_note(data)
@@ -145,7 +145,7 @@ def fit_sojourns(
     for fit in fits:
         family = fit.family
         assert isinstance(family, SemiMarkovFamily)
-        found += [*fit.warnings, *spike_warning(family.spikes(fit.theta))]
+        found += fit.warnings
         for (state, end), law in family.transitions(fit.theta).items():
             assert isinstance(end, _Next)
             transitions[state, end.state] = law

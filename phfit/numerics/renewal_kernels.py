@@ -240,7 +240,12 @@ def read(
         # Far out in a tail the lattice is noise of either sign; its size is the better guess.
         signs[r], readings[r] = math.copysign(1.0, total), abs(total)
     for j in range(len(links)):
-        o, curve, law, share = links[j, 0], links[j, 1], links[j, 4], shares[links[j, 0], links[j, 2]]
+        o, curve, law, share = (
+            links[j, 0],
+            links[j, 1],
+            links[j, 4],
+            shares[links[j, 0], links[j, 2]],
+        )
         for r in range(bounds[o], bounds[o + 1]):
             t = time_of[r]
             if curve == DENSITY:

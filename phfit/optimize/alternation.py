@@ -4,6 +4,7 @@ The plain search finds baselines; all parameters then climb together; and the pl
 again on terms from which the extension has been taken out.
 """
 
+import math
 from collections.abc import Callable
 
 from phfit._types import Array
@@ -18,7 +19,8 @@ from phfit.optimize.search import (
     distinct,
     likelihood_scale,
     multistart,
-    ranked,
+    sound_first,
+    standing,
 )
 
 _ROUNDS, _BASELINES = 2, 4
@@ -30,6 +32,7 @@ class Alternation:
     def __init__(self, family: Family, baseline: Family, nodes: Terms, control: Control) -> None:
         self._family, self._baseline, self._nodes, self._control = family, baseline, nodes, control
         self.ascents: list[Ascent] = []
+        self._judged: list[tuple[float, Ascent]] = []
         self._rounds: list[tuple[int, list[tuple[Ascent, int]]]] = []
 
     def climb_from(self, found: Candidates, extend: Callable[[Array], Array]) -> None:
@@ -40,11 +43,15 @@ class Alternation:
             own = self._baseline.embed(found.family, ascent.theta)
             start = self._family.off_boundary(extend(ascent.theta if own is None else own), 1e-2)
             (joint,) = multistart(self._family, self._nodes, [start], self._control)
+            self._judged.append((standing(self._family, joint, self._nodes), joint))
+            if self._judged[-1][0] == -math.inf:  # a spike: only its start is a sound candidate
+                begun = Ascent(start, self._family.objective(self._nodes, 1)(start)[0])
+                self._judged.append((standing(self._family, begun, self._nodes), begun))
             climbs.append((joint, count_near(found.ascents, ascent, scale)))
         if found.counts is not None:  # those were joint climbs too, which stand for more starts
             climbs[0] = (climbs[0][0], found.counts[1])
         self._rounds.append((found.counts[0] if found.counts else len(found.ascents), climbs))
-        self.ascents = ranked(self.ascents + [joint for joint, _ in climbs])
+        self.ascents = sound_first(self._judged)
 
     def repeat(self, again: Callable[[Array], None]) -> None:
         """Call ``again`` with the best theta, for as long as that gains."""
@@ -56,9 +63,9 @@ class Alternation:
 
     def counts(self) -> tuple[int, int]:
         """The starts of a plain search, and how many of them led to the best optimum."""
-        least = self.ascents[0].value - SAME_OPTIMUM * likelihood_scale(self._nodes)
+        best, gap = self.ascents[0].value, SAME_OPTIMUM * likelihood_scale(self._nodes)
         tallies = [
-            (min(total, sum(count for joint, count in climbs if joint.value >= least)), total)
+            (min(total, sum(n for joint, n in climbs if abs(joint.value - best) <= gap)), total)
             for total, climbs in self._rounds
         ]
         at_best, total = max(tallies)

@@ -8,7 +8,9 @@ from phfit._errors import ConvergenceWarning, ModelError
 from phfit.data.covariates import Covariates
 from phfit.data.observations import Observations
 from phfit.data.terms import Terms, likelihood_terms
+from phfit.families.semi_markov import SemiMarkovFamily
 from phfit.optimize.cure_search import search_with_cure
+from phfit.optimize.interior import finish_interior
 from phfit.optimize.regression_search import search_with_covariates
 from phfit.optimize.search import Candidates, Control, Optimum, Search, finish
 
@@ -17,7 +19,10 @@ def best_of(found: Candidates, terms: Terms, control: Control) -> Optimum:
     """The finished optimum, or an error if the data have no likelihood."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # it ends as converged or not
-        optimum = finish(found, terms, control)
+        if isinstance(found.family.core, SemiMarkovFamily):
+            optimum = finish_interior(found, terms, control)
+        else:
+            optimum = finish(found, terms, control)
     if not math.isfinite(optimum.log_likelihood):
         raise ModelError(
             "No start gave the data a positive likelihood. Look for times that are off by many "

@@ -8,7 +8,15 @@ from phfit.data.observations import Observations
 from phfit.data.terms import Terms, likelihood_terms
 from phfit.effects.choice import with_effects
 from phfit.optimize.alternation import Alternation
-from phfit.optimize.search import Candidates, Control, Search, distinct, multistart
+from phfit.optimize.search import (
+    Candidates,
+    Control,
+    Search,
+    distinct,
+    multistart,
+    sound_first,
+    standing,
+)
 
 _SEARCH_ROWS = 10_000  # larger data are searched on a sample, and finished on all rows
 
@@ -33,6 +41,7 @@ def search_with_covariates(
     if sample is not data:  # the sample's order is not sure, so its best few meet again on all rows
         best = distinct(ascents, 2, within=3 * len(data) / len(sample))
         starts = [family.off_boundary(ascent.theta, 1e-4) for ascent in best]
-        ascents = multistart(family, terms, starts, control)
+        climbs = multistart(family, terms, starts, control)
+        ascents = sound_first([(standing(family, ascent, terms), ascent) for ascent in climbs])
     nested = [np.append(plain.ascents[0].theta, no_effects)]
     return Candidates(family, terms, ascents, nested, turns.counts())

@@ -54,7 +54,7 @@ class Candidates:
     """Climbs on the nodes, best first. ``nested`` are contained models that the fit must match.
 
     Where each climb continues several starts, ``counts`` says how many there were in all, and how
-    many of them led to the best.
+    many of them led to the best. Where a family can degenerate, the order is that of ``sound_first``.
     """
 
     family: Family
@@ -62,6 +62,7 @@ class Candidates:
     ascents: list[Ascent]
     nested: list[Array] = field(default_factory=list)
     counts: tuple[int, int] | None = None
+    is_polished: bool = False
 
 
 Search = Callable[[Terms], Candidates]
@@ -89,6 +90,11 @@ def likelihood_scale(terms: Terms) -> float:
     return max(1.0, math.sqrt(terms.n_events / 1000))
 
 
+def ranking_tolerance(nodes: Terms, control: Control) -> float:
+    """The gain in a step below which a climb has gone far enough to be ranked."""
+    return max(control.tol, _RANKING_TOLERANCE * likelihood_scale(nodes))
+
+
 def continued(earlier: Ascent, later: Ascent) -> Ascent:
     """Two climbs as one, whose history is the best value so far."""
     gains = [value for value in later.history if value > earlier.value]
@@ -114,6 +120,28 @@ def ranked(ascents: Sequence[Ascent]) -> list[Ascent]:
     return sorted(ascents, key=lambda ascent: -ascent.value)
 
 
+def spikes_of(family: Family, theta: Array, terms: Terms) -> list[str]:
+    """The parameters through which a model has collapsed onto a few times."""
+    return [name for name, cost in family.degeneracies(theta, terms).items() if math.isinf(cost)]
+
+
+def standing(family: Family, ascent: Ascent, terms: Terms) -> float:
+    """A climb's value, less the handicaps of whatever has degenerated."""
+    return ascent.value - sum(family.degeneracies(ascent.theta, terms).values())
+
+
+def sound_first(judged: Sequence[tuple[float, Ascent]]) -> list[Ascent]:
+    """Climbs in the order of their standings. Of the spikes, only those that ended higher than the
+    first are kept, at the end, as a record of what was passed over."""
+    ordered = sorted(judged, key=lambda pair: (-pair[0], -pair[1].value))
+    first = ordered[0][1]
+    return [
+        ascent
+        for value, ascent in ordered
+        if value > -math.inf or ascent is first or not -math.inf < ascent.value <= first.value
+    ]
+
+
 def multistart(
     family: Family,
     nodes: Terms,
@@ -123,7 +151,7 @@ def multistart(
     screening: Screening | None = None,
 ) -> list[Ascent]:
     """Climb from every start, far enough to rank them."""
-    tol = max(control.tol, _RANKING_TOLERANCE * likelihood_scale(nodes))
+    tol = ranking_tolerance(nodes, control)
 
     def run(ascents: list[Ascent], budget: int, warm_up: WarmUp | None) -> list[Ascent]:
         task = partial(_run, family, nodes, min(budget, control.max_iter), tol, warm_up)
@@ -155,6 +183,12 @@ def count_near(ascents: Sequence[Ascent], one: Ascent, scale: float) -> int:
     return sum(abs(ascent.value - one.value) <= SAME_OPTIMUM * scale for ascent in ascents)
 
 
+def start_counts(found: Candidates, terms: Terms) -> tuple[int, int]:
+    """The number of starts, and of those that led to the best."""
+    at_best = count_near(found.ascents, found.ascents[0], likelihood_scale(terms))
+    return found.counts or (len(found.ascents), at_best)
+
+
 def plain_search(family: Family, terms: Terms, control: Control, n_starts: int) -> Candidates:
     """Climbs from a family's own starts, by default at most ``n_starts`` of them."""
     nodes = family.nodes(terms, 1)
@@ -162,7 +196,7 @@ def plain_search(family: Family, terms: Terms, control: Control, n_starts: int) 
     return Candidates(family, nodes, multistart(family, nodes, list(starts), control))
 
 
-def _polished(
+def polished(
     family: Family, objective: Objective, nodes: Terms, control: Control, ascent: Ascent
 ) -> Ascent:
     """A Newton step and quasi-Newton steps from just off the boundary, until that gains nothing."""
@@ -202,8 +236,9 @@ def finish(found: Candidates, terms: Terms, control: Control, report: bool = Tru
     finalists = distinct(found.ascents, 1 if family.has_grid else _FINALISTS, within=0.3 * scale)
     for remaining in reversed(range(_REFINEMENTS)):
         objective = family.objective(nodes, refinement)
-        polish = partial(_polished, family, objective, nodes, control)
-        finalists = ranked([polish(ascent) for ascent in finalists])
+        polish = partial(polished, family, objective, nodes, control)
+        if refinement > 1 or not found.is_polished:
+            finalists = ranked([polish(ascent) for ascent in finalists])
         for smaller in found.nested:
             if (value := objective(smaller)[0]) > finalists[0].value:
                 finalists.insert(0, polish(Ascent(smaller, value)))
@@ -225,22 +260,36 @@ def finish(found: Candidates, terms: Terms, control: Control, report: bool = Tru
         value = family.exact(theta, terms)
     converged = best.converged and abs(value - best.value) <= 0.05 * scale
     history = np.array(best.history or [best.value]) + (value - best.value)
-    counts = found.counts or (
-        len(found.ascents),
-        count_near(found.ascents, found.ascents[0], scale),
-    )
+    counts = start_counts(found, terms)
     return Optimum(family, theta, value, converged, history, refinement, *counts)
+
+
+def _coordinates_of(family: Family, theta: Array, names: Sequence[str]) -> Array:
+    """Which coordinates belong to some positive parameters."""
+    values = family.parameter_values(theta)
+    named = np.array([parameter.name in names for parameter in family.parameters(theta)])
+    halved, doubled = (family.coordinates(np.where(named, f * values, values)) for f in (0.5, 2))
+    return halved != doubled
 
 
 def refit(
     family: Family, theta: Array, refinement: float, terms: Terms, control: Control
 ) -> Ascent:
-    """A fit of other terms, started from just inside an optimum."""
+    """A fit of other terms, started from just inside an optimum.
+
+    Resampling makes ties, so a shape that collapses onto them is held where it was.
+    """
     nodes = family.nodes(terms, refinement)
     objective, tol = family.objective(nodes, refinement), max(control.tol, 1e-4)
-    ascent = Ascent(theta, -math.inf)
-    for amount in (2e-2, 1e-4):  # the second pass frees rates that ended out of order
-        theta = family.off_boundary(ascent.theta, amount)
-        again = climb(objective, theta, family.metric(theta, nodes), control.max_iter, tol)
-        ascent = max(ascent, again, key=lambda found: found.value)
-    return ascent
+    held = np.zeros(len(theta), bool)
+    while True:
+        ascent = Ascent(theta, -math.inf)
+        for amount in (2e-2, 1e-4):  # the second pass frees rates that ended out of order
+            start = np.where(held, theta, family.off_boundary(ascent.theta, amount))
+            metric = family.metric(start, nodes) * np.outer(~held, ~held)
+            again = climb(objective, start, metric, control.max_iter, tol)
+            ascent = max(ascent, again, key=lambda found: found.value)
+        spikes = spikes_of(family, ascent.theta, terms)
+        if not spikes or not (more := _coordinates_of(family, theta, spikes) & ~held).any():
+            return ascent
+        held |= more

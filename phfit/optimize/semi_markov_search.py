@@ -1,24 +1,35 @@
 """The search for a semi-Markov model, which starts from every model that it contains."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from itertools import count, islice
+from itertools import chain as chained
+from itertools import islice
 
 import numpy as np
 
-from phfit._types import Array
 from phfit.data.terms import Terms
-from phfit.families.semi_markov import SemiMarkovFamily, transferred
+from phfit.families.parameters import FIXED
+from phfit.families.semi_markov import SemiMarkovFamily
 from phfit.families.sojourns import SOJOURNS
-from phfit.families.structure import Structure, Values, chain, structure_of
+from phfit.families.spikes import SpikeTest
+from phfit.families.structure import Structure, Values, chain, structure_of, transferred
 from phfit.models.phase_type import PhaseType
+from phfit.optimize.climbs import Climbs
 from phfit.optimize.coxian_search import search_coxian
-from phfit.optimize.search import Candidates, Control, Screening, finish, multistart
+from phfit.optimize.interior import finish_interior
+from phfit.optimize.search import (
+    Candidates,
+    Control,
+    count_near,
+    finish,
+    likelihood_scale,
+    sound_first,
+)
+from phfit.optimize.semi_markov_starts import Starts
 
-# A hidden sojourn narrower than this, about 12% of its length, is a spike. A cause that has one law
+# The search keeps hidden sojourns wider than about 12% of their length. A cause that has one law
 # to itself is held in place by all its events, so only ties can make that law degenerate.
 _MAX_HIDDEN_SHAPE, _MAX_OBSERVED_SHAPE = 10.0, 500.0
-_SCREENING_ITERATIONS = 15
+_MOST_STARTS = 24
 
 
 class SemiMarkovSearch:
@@ -38,12 +49,10 @@ class SemiMarkovSearch:
     def _fit(self, structure: Structure) -> Values:
         m = len(structure.states)
         if structure != _coxian(structure):
-            fit = finish(self.candidates(structure), self._terms, self._control, False)
+            fit = finish_interior(self.candidates(structure), self._terms, self._control, False)
             assert isinstance(fit.family, SemiMarkovFamily)
             return fit.family.values(fit.theta)
-        found = search_coxian(
-            self._terms, structure.causes, m, self._control._replace(n_starts=None)
-        )
+        found = search_coxian(self._terms, structure.causes, m, _designed(self._control))
         fit = finish(found, self._terms, self._control, False)
         model = fit.family.model(fit.theta)
         assert isinstance(model, PhaseType)
@@ -52,64 +61,74 @@ class SemiMarkovSearch:
         chances = (jumps / rates[:, None])[structure.source, structure.target]
         return Values(np.eye(m)[0], chances, -np.log(rates), np.zeros(m))
 
-    def _fresh(self, structure: Structure, nodes: Terms) -> Iterator[Values]:
-        """Starts from the data's quantiles: one with each cause as the late one, then random."""
-        generator = self._control.generator(len(structure.states), len(structure.edges))
-        states, laws = len(structure.states), len(structure.kinds)
-        shares = np.append(np.ones(states), nodes.cause_shares())[structure.target]
-        sharp = min(1 / nodes.log_time_sd(), 10)
-        late = np.append(-1, states + np.arange(len(structure.causes) * (states == 1)))
-        for attempt in count():
-            if attempt < len(late):
-                slow = structure.target == late[attempt]
-                typical = np.full(laws, nodes.event_quantiles(np.array([0.6]))[0] / states)
-                typical[structure.law[slow]] = max(1 / nodes.crude_rate(), typical[0])
-                sharpness, chances, initial = np.full(laws, sharp), shares + slow, np.ones(states)
-            else:
-                typical = nodes.event_quantiles(generator.random(laws))
-                typical *= np.exp(generator.normal(-0.3 * (states > 1), 0.5 / sharp, laws))
-                sharpness = np.exp(generator.normal(0.2, 0.5, laws)) * sharp ** generator.random(
-                    laws
-                )
-                chances = shares * generator.gamma(2, size=len(shares))
-                initial = generator.gamma(1, size=states) * np.append(3, np.ones(states - 1))
-            kinds = [SOJOURNS[kind] for kind in structure.kinds]
-            scales = [
-                kind.log_scale_for(*pair)
-                for kind, *pair in zip(kinds, typical, sharpness, strict=True)
-            ]
-            yield Values(initial, chances, np.array(scales), np.log(sharpness))
+    def _contained(self, structure: Structure) -> list[Values]:
+        smaller = structure.contained()
+        # The Coxian is reached through exponential laws by state, or else serves as a mere start.
+        is_markov = structure.by_state and set(structure.sojourns) == {"exponential"}
+        if structure.is_hidden and (
+            is_markov or not all(SOJOURNS[k].is_exponential_at_one for k in structure.kinds)
+        ):
+            smaller.append(_coxian(structure))
+        return [self._fitted_on(other, structure) for other in smaller]
+
+    def _family(
+        self, structure: Structure, fixed: tuple[tuple[str, float], ...], contained: list[Values]
+    ) -> SemiMarkovFamily:
+        default = _MAX_HIDDEN_SHAPE if structure.is_hidden else _MAX_OBSERVED_SHAPE
+        bounds = np.full(len(structure.kinds), self._max_shape or default)
+        for values in contained:
+            bounds = np.maximum(bounds, np.exp(values.log_sharpness))
+        family = SemiMarkovFamily(structure, fixed, tuple(bounds.tolist()), *self._terms.span())
+        return replace(family, is_bound_given=self._max_shape is not None)
+
+    def _with_lone_causes_held(self, climbs: Climbs, contained: list[Values]) -> SemiMarkovFamily:
+        """Any hidden law into a cause that was seen at one time would collapse in every climb."""
+        family, structure = climbs.family, climbs.family.structure
+        if structure.by_state or not structure.is_hidden or not contained:
+            return family
+        into_lone = structure.exits[:, climbs.test.lone_causes()].any(axis=1)
+        if not into_lone.any():
+            return family
+        best = max(map(family.theta_of, contained), key=lambda theta: climbs.objective(theta)[0])
+        names = {structure.shape_names[edge] for edge in np.flatnonzero(into_lone)}
+        shapes = [p for p in family.parameters(best) if p.name in names and p.status != FIXED]
+        return family.holding({p.name: float(p.value) for p in shapes})
 
     def candidates(
         self, structure: Structure, fixed: tuple[tuple[str, float], ...] = ()
     ) -> Candidates:
         """Climbs for one structure."""
-        hidden = bool(structure.inner.any()) or len(structure.states) > 1
-        family = SemiMarkovFamily(structure, fixed, (), *self._terms.span())
-        smaller = structure.contained()
-        # The Coxian is reached through exponential laws by state, or else serves as a mere start.
-        is_markov = structure.by_state and set(structure.sojourns) == {"exponential"}
-        if hidden and (
-            is_markov or not all(SOJOURNS[k].is_exponential_at_one for k in structure.kinds)
-        ):
-            smaller.append(_coxian(structure))
-        contained = [self._fitted_on(other, structure) for other in smaller]
-        max_sharpness = np.full(
-            len(structure.kinds),
-            self._max_shape or (_MAX_HIDDEN_SHAPE if hidden else _MAX_OBSERVED_SHAPE),
-        )
-        for values in contained:
-            max_sharpness = np.maximum(max_sharpness, np.exp(values.log_sharpness))
-        family = replace(family, max_sharpness=tuple(max_sharpness.tolist()))
+        contained, control = self._contained(structure), self._control
+        family = self._family(structure, fixed, contained)
         nodes = self._nodes = self._nodes or family.nodes(self._terms, 1)
-        nested: list[Array] = [family.theta_of(values) for values in contained]
-        total = self._control.n_starts or _default_starts(structure, hidden)
-        fresh = islice(self._fresh(structure, nodes), max(total - len(nested), 0))
-        starts = [family.off_boundary(theta, 0.1) for theta in nested]
-        starts += [family.off_boundary(family.theta_of(values), 0.02) for values in fresh]
-        screening = Screening(_SCREENING_ITERATIONS, max(2, total // 4)) if hidden else None
-        ascents = multistart(family, nodes, starts, self._control, screening=screening)
-        return Candidates(family, nodes, ascents, nested)
+        test = SpikeTest(structure, self._terms)
+        family = self._with_lone_causes_held(Climbs(family, test, nodes, control), contained)
+        climbs, starts = Climbs(family, test, nodes, control), Starts(structure, nodes)
+        nested = [family.theta_of(values) for values in contained]
+        usual = _default_starts(structure)
+        key = len(structure.states), len(structure.edges)
+        design = chained(starts.plain(), starts.random(_designed(control).generator(*key)))
+        fresh = chained(
+            islice(design, max(usual - len(nested), 1)), starts.random(control.generator(*key))
+        )
+        total = control.n_starts or usual
+        points = [family.off_boundary(theta, 0.1) for theta in nested]
+        points += map(climbs.start_at, islice(fresh, max(total - len(nested), 0)))
+        climbs.keep(nested)
+        if structure.is_hidden:
+            climbs.race(points)
+            climbs.improve(starts.moves(), 2 if usual == _MOST_STARTS else 1)
+        else:
+            climbs.finish_all(points)
+        ascents = sound_first(climbs.judged)
+        at_best = count_near(ascents, ascents[0], likelihood_scale(nodes))
+        return Candidates(family, nodes, ascents, nested, (len(points), min(at_best, len(points))))
+
+
+def _designed(control: Control) -> Control:
+    """The settings for the default starts, which are the same for every seed. The likelihood has
+    dozens of maxima within 1 or 2 of each other, and the seed should not choose among them."""
+    return control._replace(n_starts=None, seed=0)
 
 
 def _coxian(structure: Structure) -> Structure:
@@ -119,9 +138,9 @@ def _coxian(structure: Structure) -> Structure:
     )
 
 
-def _default_starts(structure: Structure, hidden: bool) -> int:
-    if not hidden:
+def _default_starts(structure: Structure) -> int:
+    if not structure.is_hidden:
         return 3 + min(len(structure.causes), 5)
     if structure.by_state or set(structure.sojourns) == {"exponential"}:
         return 4
-    return 12
+    return _MOST_STARTS

@@ -105,14 +105,6 @@ def test_fixed_parameters(vhf):
     assert held.log_likelihood_ == pytest.approx(325 * np.log(0.5 / 300) - vhf["time"].sum() / 300)
 
 
-def test_a_spike_on_tied_times_is_bounded_and_named():
-    times = np.append(np.random.default_rng(0).exponential(5, 150), [3.0] * 80)
-    with pytest.warns(phfit.ConvergenceWarning, match=r"shape\[S1->.*spike"):
-        fit = SemiMarkovFitter(2).fit(pd.DataFrame({"time": times, "cause": 1}))
-    assert fit.summary.filter(like="shape", axis=0)["estimate"].max() == pytest.approx(10)
-    assert "boundary: at its bound" in fit.summary["status"].tolist()
-
-
 def test_parameters_that_the_data_cannot_tell_get_no_error(capsys):
     frame = pd.DataFrame({"time": np.random.default_rng(0).weibull(2, 200), "cause": 1})
     fit = SemiMarkovFitter(

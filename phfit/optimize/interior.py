@@ -1,0 +1,129 @@
+"""Finishing a semi-Markov fit at its best interior maximum, and saying what was passed over."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from phfit._types import Array
+from phfit.data.terms import Terms
+from phfit.effects.base import EffectsFamily
+from phfit.families.base import Family
+from phfit.families.cure import CureFamily
+from phfit.families.semi_markov import SemiMarkovFamily
+from phfit.families.shape_messages import passed_over_note, shape_notes, shape_warnings
+from phfit.numerics.quasi_newton import Ascent
+from phfit.optimize.search import (
+    SAME_OPTIMUM,
+    Candidates,
+    Control,
+    Optimum,
+    finish,
+    polished,
+    spikes_of,
+    standing,
+    start_counts,
+)
+
+_MOST_POLISHED = 6
+
+
+def _core(family: Family) -> SemiMarkovFamily:
+    assert isinstance(family.core, SemiMarkovFamily)
+    return family.core
+
+
+def _with_core(family: Family, core: Family) -> Family:
+    if isinstance(family, EffectsFamily):
+        return replace(family, baseline=_with_core(family.baseline, core))
+    return CureFamily(core) if family.has_cure else core
+
+
+def _core_theta(family: Family, theta: Array) -> Array:
+    own = family.split(theta)[0] if isinstance(family, EffectsFamily) else theta
+    return own[1:] if family.has_cure else own
+
+
+def _moved(old: Family, theta: Array, new: Family) -> Array:
+    return new.coordinates(old.parameter_values(theta))
+
+
+def _held(found: Candidates, start: Array, terms: Terms, control: Control) -> Candidates:
+    """The climb from a sound point, in which each shape that would collapse stays as it was."""
+    family, values = found.family, {p.name: p.value for p in found.family.parameters(start)}
+    collapsed = spikes_of(family, start, terms)
+    values |= dict.fromkeys(collapsed, 1.0)
+    while True:
+        core = _core(family).holding({name: values[name] for name in collapsed})
+        family = _with_core(family, core)
+        begun = Ascent(_moved(found.family, start, family), -math.inf)
+        ascent = polished(family, family.objective(found.nodes, 1), found.nodes, control, begun)
+        if not (collapsed := spikes_of(family, ascent.theta, terms)):
+            return replace(found, family=family, ascents=[ascent], nested=[])
+
+
+def _chosen(found: Candidates, terms: Terms, control: Control) -> Candidates:
+    """The best climb that is still sound once polished, and is not below a contained model."""
+    family, objective = found.family, found.family.objective(found.nodes, 1)
+    nested = [Ascent(theta, objective(theta)[0]) for theta in found.nested]
+    nested = [max(nested, key=lambda ascent: ascent.value)] if nested else []
+    least = nested[0].value if nested else -math.inf
+    best, highest = None, -math.inf
+    tried: list[Ascent] = []
+    for ascent in found.ascents:
+        if len(tried) == _MOST_POLISHED:
+            break
+        if ascent.value < least - SAME_OPTIMUM or any(
+            abs(ascent.value - other.value) < SAME_OPTIMUM for other in tried
+        ):
+            continue
+        if standing(family, ascent, terms) <= highest:
+            break
+        tried.append(ascent)
+        again = polished(family, objective, found.nodes, control, ascent)
+        if again.value >= least and (value := standing(family, again, terms)) > highest:
+            best, highest = again, value
+    if best is None and nested:
+        again = polished(family, objective, found.nodes, control, nested[0])
+        best = None if spikes_of(family, again.theta, terms) else again
+    if best is not None:
+        return replace(found, ascents=[best])
+    starts = [ascent for ascent in tried if not ascent.converged] + nested + found.ascents
+    return _held(found, starts[0].theta, terms, control)
+
+
+def _widened(optimum: Optimum, terms: Terms, control: Control, report: bool) -> Optimum:
+    """The optimum once regular sojourns may pass the search's bound, if that is still sound."""
+    old = optimum.family
+    core = _core(old).widened(_core_theta(old, optimum.theta))
+    if core is None:
+        return optimum
+    family = _with_core(old, core)
+    start = _moved(old, optimum.theta, family)
+    ascent = Ascent(start, optimum.log_likelihood, history=optimum.history.tolist())
+    counts = optimum.n_starts, optimum.n_at_best
+    found = Candidates(family, family.nodes(terms, 1), [ascent], [start], counts)
+    wider = finish(found, terms, control, report)
+    gains = wider.converged and wider.log_likelihood > optimum.log_likelihood + SAME_OPTIMUM
+    return wider if gains and not spikes_of(family, wider.theta, terms) else optimum
+
+
+def finish_interior(
+    found: Candidates, terms: Terms, control: Control, report: bool = True
+) -> Optimum:
+    """As ``finish``, for a family whose core is semi-Markov."""
+    if not math.isfinite(found.ascents[0].value):
+        return finish(found, terms, control, report)
+    chosen = _chosen(replace(found, counts=start_counts(found, terms)), terms, control)
+    optimum = finish(replace(chosen, is_polished=True), terms, control, report)
+    optimum = _widened(optimum, terms, control, report)
+    family, core = optimum.family, _core(optimum.family)
+    theta, spikes = _core_theta(family, optimum.theta), spikes_of(family, optimum.theta, terms)
+    gaps = np.array([ascent.value for ascent in found.ascents]) - optimum.log_likelihood
+    gaps = gaps[gaps > 10 * SAME_OPTIMUM + abs(chosen.ascents[0].value - optimum.log_likelihood)]
+    is_exact = not core.is_discrete and not terms.lower.any()
+    return replace(
+        optimum,
+        notes=(*passed_over_note(gaps, is_exact), *shape_notes(core, theta, spikes)),
+        warnings=tuple(shape_warnings(core, theta, spikes, is_exact)),
+    )
