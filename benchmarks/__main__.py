@@ -6,16 +6,19 @@ from pathlib import Path
 
 import phfit
 from benchmarks import (
+    comparisons,
     covariates,
     coverage,
     decisions,
     features,
     forecasts,
+    hidden_states,
     optimum,
     peers,
     prediction,
     reading,
     scaling,
+    workloads,
 )
 
 SECTIONS = {
@@ -29,7 +32,11 @@ SECTIONS = {
     "hazards": covariates.hazard_ratios,
     "reading": reading.run,
     "bootstrap": features.bootstrap,
-    "report": features.report,
+    "rounded": workloads.rounded,
+    "million": workloads.million_rows,
+    "fifty-phases": workloads.fifty_phases,
+    "two-states": workloads.two_states,
+    "report": workloads.large_report,
     "prediction": prediction.held_out,
     "prediction-covariates": prediction.held_out_with_covariates,
     "auto-cost": prediction.cost,
@@ -40,7 +47,14 @@ SECTIONS = {
 }
 STUDIES = {
     "search": optimum.against_a_long_search,
+    "hidden-states": hidden_states.two_states,
+    "three-hidden-states": hidden_states.three_states,
     "coverage": coverage.bands,
+    "ratio-coverage": comparisons.weibull_intervals,
+    "coxian-ratio-coverage": comparisons.coxian_intervals,
+    "auto-ratio-coverage": comparisons.automatic_intervals,
+    "proportionality": comparisons.proportionality,
+    "groups": comparisons.groups,
     "auto-coverage": prediction.coverage,
     "auto-small": prediction.small_samples,
     "forecast-coverage": forecasts.coverage,

@@ -3,10 +3,12 @@
 import statistics
 import time
 import tracemalloc
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import joblib
 import numpy as np
 import pandas as pd
 from scipy.linalg import expm
@@ -65,6 +67,56 @@ def censored_sample(model: Any, n: int, seed: int = 0) -> pd.DataFrame:
     """Distinct times, about a quarter of them censored."""
     generator = np.random.default_rng(seed)
     return censor(model.sample(n, generator), generator.uniform(0, 4 * model.mean(), n))
+
+
+def inspected_sample(model: Any, n: int) -> pd.DataFrame:
+    """Failures between ``lower`` and ``time``: each unit is inspected at its own pace and phase."""
+    frame, generator = censored_sample(model, n), np.random.default_rng(1)
+    gap = generator.uniform(0.05, 0.5, n)
+    start = generator.random(n) * gap
+    upper = start + np.ceil((frame["time"] - start) / gap) * gap
+    time = upper.where(frame["cause"] > 0, frame["time"])
+    return frame.assign(time=time, lower=np.clip(upper - gap, 0, time).where(frame["cause"] > 0))
+
+
+def real_sets() -> dict[str, pd.DataFrame]:
+    """The twenty sets for judging predictions; none where the shared folder is absent."""
+    paths = sorted((SHARED / "data" / "prediction").glob("*.csv"))
+    if not paths:
+        print("Skipped: this needs the shared folder beside the checkout.")
+    return {path.stem: pd.read_csv(path) for path in paths}
+
+
+def _quietly(task: Callable[[int], Any], seed: int) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", phfit.ConvergenceWarning)  # a doubtful fit counts too
+        return task(seed)
+
+
+def replicated(task: Callable[[int], Any], seeds: range) -> np.ndarray:
+    """A simulation's results for each seed, on all cores."""
+    return np.array(joblib.Parallel(-1)(joblib.delayed(_quietly)(task, seed) for seed in seeds))
+
+
+def band_covers(fit: Any, truth: Any, times: np.ndarray) -> np.ndarray:
+    """Whether the default incidence band holds the truth, by cause and time."""
+    band, true = fit.confidence_bands(times), truth.cumulative_incidence(times).T
+    lower, upper = (band[name].to_numpy().reshape(true.shape) for name in ("lower", "upper"))
+    return (lower <= true) & (true <= upper)
+
+
+def percents(rates: np.ndarray) -> str:
+    return ", ".join(f"{100 * rate:.1f}" for rate in rates)
+
+
+def near_95_percent(rates: np.ndarray) -> str:
+    return verdict(rates.min() >= 0.92 and rates.max() <= 0.98)
+
+
+def processor_seconds(work: Callable[[], object]) -> float:
+    start = time.process_time()
+    work()
+    return time.process_time() - start
 
 
 def log_likelihood_by_expm(

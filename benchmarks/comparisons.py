@@ -1,16 +1,14 @@
 """Simulation studies of hazard ratios, contrasts, Gray's test and the check of proportionality."""
 
-import warnings
 from collections.abc import Callable
 from functools import cache, partial
 
-import joblib
 import numpy as np
 import pandas as pd
 from numpy.polynomial.hermite_e import hermegauss
 
 import phfit
-from benchmarks.common import censor, header, row, verdict
+from benchmarks.common import censor, header, near_95_percent, percents, replicated, row
 from phfit import ParametricFitter
 from phfit._types import Array
 
@@ -87,19 +85,8 @@ def _covered(name: str, changing: bool, fitter: ParametricFitter, seed: int) -> 
     return ((limits["lower"] <= truth) & (truth <= limits["upper"])).to_numpy()
 
 
-def _quietly(task: Callable[[int], Array], seed: int) -> Array:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", phfit.ConvergenceWarning)  # a doubtful fit counts too
-        return task(seed)
-
-
-def _percent(task: Callable[[int], Array], count: int, study: int) -> Array:
-    tasks = (joblib.delayed(_quietly)(task, 10_000 * study + k) for k in range(count))
-    return 100 * np.mean(joblib.Parallel(-1)(tasks), axis=0)
-
-
-def _listed(rates: Array) -> str:
-    return ", ".join(f"{rate:.1f}" for rate in rates)
+def _rates(task: Callable[[int], Array], count: int, study: int) -> Array:
+    return replicated(task, range(10_000 * study, 10_000 * study + count)).mean(axis=0)
 
 
 def _coverage(name: str, fitter: ParametricFitter, count: int, study: int) -> None:
@@ -110,10 +97,9 @@ def _coverage(name: str, fitter: ParametricFitter, count: int, study: int) -> No
     )
     header("treatment", "hazard ratios", "incidence", "time lost", "mean", "92 to 98")
     for changing in (False, True):
-        rates = _percent(partial(_covered, name, changing, fitter), count, 2 * study + changing)
-        met = verdict(bool(((rates >= 92) & (rates <= 98)).all()))
-        cells = map(_listed, rates.reshape(3, -1))
-        row("changing" if changing else "fixed", *cells, float(rates.mean()), met)
+        rates = _rates(partial(_covered, name, changing, fitter), count, 2 * study + changing)
+        cells = map(percents, rates.reshape(3, -1))
+        row("changing" if changing else "fixed", *cells, 100 * rates.mean(), near_95_percent(rates))
 
 
 def weibull_intervals(count: int = 400) -> None:
@@ -167,8 +153,8 @@ def proportionality(count: int = 500) -> None:
         "the treatment's ratio for cause 1 grows as the root of time": (_drifting, {}),
     }
     for k, (name, (draw, keywords)) in enumerate(studies.items()):
-        rates = _percent(partial(_rejected, draw, keywords), count, 10 + k)
-        row(name, *map(_listed, rates.reshape(3, -1)))
+        rates = _rates(partial(_rejected, draw, keywords), count, 10 + k)
+        row(name, *map(percents, rates.reshape(3, -1)))
 
 
 def _groups_differ(seed: int) -> Array:
@@ -187,4 +173,4 @@ def groups(count: int = 1000) -> None:
         "differ only in their censoring.\n"
     )
     header("Gray's test", "Aalen-Johansen contrast in incidence", "in time lost")
-    row(*map(_listed, np.split(_percent(_groups_differ, count, 20), [2, 6])))
+    row(*map(percents, np.split(_rates(_groups_differ, count, 20), [2, 6])))

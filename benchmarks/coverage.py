@@ -1,15 +1,24 @@
 """Simulation studies: the default band's coverage, and the level and power of the test of fit."""
 
-import warnings
+from functools import partial
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
 from scipy.stats import weibull_min
 
 import phfit
-from benchmarks.common import SHARED, censor, censored_sample, header, row, verdict
+from benchmarks.common import (
+    SHARED,
+    band_covers,
+    censor,
+    censored_sample,
+    header,
+    near_95_percent,
+    percents,
+    replicated,
+    row,
+)
 from benchmarks.features import TWO_STATES
 
 REPLICATES, TESTS = 600, 1000
@@ -26,11 +35,7 @@ def _vhf_truth() -> Any:
 
 
 def _covered(truth: Any, fitter: Any, n: int, times: np.ndarray, seed: int) -> np.ndarray:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", phfit.ConvergenceWarning)  # a doubtful fit counts too
-        band = fitter.fit(censored_sample(truth, n, seed)).confidence_bands(times)
-    true = truth.cumulative_incidence(times).T.ravel()
-    return ((band["lower"] <= true) & (true <= band["upper"])).to_numpy()
+    return band_covers(fitter.fit(censored_sample(truth, n, seed)), truth, times)
 
 
 def bands() -> None:
@@ -53,13 +58,9 @@ def bands() -> None:
             .to_numpy()
         )
         for n in (300, 2000):
-            tasks = (
-                joblib.delayed(_covered)(truth, fitter, n, times, n * count + seed)
-                for seed in range(count)
-            )
-            rates = 100 * np.mean(joblib.Parallel(-1)(tasks), axis=0).reshape(2, -1)
-            cells = (", ".join(f"{rate:.1f}" for rate in cause) for cause in rates)
-            row(name, n, count, *cells, verdict(bool(((rates >= 92) & (rates <= 98)).all())))
+            task = partial(_covered, truth, fitter, n, times)
+            rates = replicated(task, range(n * count, (n + 1) * count)).mean(axis=0)
+            row(name, n, count, *map(percents, rates), near_95_percent(rates))
 
 
 def _p_value(truth: Any, late: bool, seed: int) -> float:
@@ -68,10 +69,8 @@ def _p_value(truth: Any, late: bool, seed: int) -> float:
     frame["entry"] = late * generator.uniform(-0.5, 1, len(frame)).clip(0) * truth.mean()
     frame = frame[frame["time"] > frame["entry"]].head(300)
     frame = censor(frame, frame["entry"] + generator.uniform(0, 4 * truth.mean(), len(frame)))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", phfit.ConvergenceWarning)
-        fit = phfit.CoxianFitter(truth.n_phases).fit(frame, entry_col="entry")
-        return fit.goodness_of_fit(n_boot=39, random_state=seed).p_value
+    fit = phfit.CoxianFitter(truth.n_phases).fit(frame, entry_col="entry")
+    return fit.goodness_of_fit(n_boot=39, random_state=seed).p_value
 
 
 def test_of_fit() -> None:
@@ -85,10 +84,7 @@ def test_of_fit() -> None:
         ("boundary (the VHF fit), censored", _vhf_truth(), False),
     )
     for study, (name, truth, late) in enumerate(studies):
-        seeds = range(study * TESTS, (study + 1) * TESTS)
-        p = np.array(
-            joblib.Parallel(-1)(joblib.delayed(_p_value)(truth, late, seed) for seed in seeds)
-        )
+        p = replicated(partial(_p_value, truth, late), range(study * TESTS, (study + 1) * TESTS))
         row(name, *(f"{100 * np.mean(p <= level):.1f}" for level in (0.05, 0.1)))
     if SHARED.is_dir():
         test = phfit.CoxianFitter(1).fit(pd.read_csv(SHARED / "data/hoel.csv")).goodness_of_fit()

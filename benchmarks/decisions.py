@@ -1,14 +1,13 @@
 """Phase-type approximations, and the curves of long chains."""
 
-import time
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import stats
 from scipy.linalg import expm
 
 import phfit
-from benchmarks.common import header, row
+from benchmarks.common import header, processor_seconds, row
 
 LAWS = {
     "lognormal, shape 0.6": stats.lognorm(0.6),
@@ -38,17 +37,12 @@ def approximation() -> None:
         row(name, *(error(phfit.approximate(law, n, n_jobs=1)) for n in orders), by_moments)
 
 
-def _seconds(work: Callable[..., object], *arguments: object) -> float:
-    start = time.process_time()
-    work(*arguments)
-    return time.process_time() - start
-
-
 def long_chains() -> None:
     """Survival of a Coxian whose rates span three decades, against expm for one time."""
     header("Phases", "Times", "Seconds", "In calls of scipy.linalg.expm")
     for phases, count in ((160, 2), (160, 100_000), (1000, 2)):
         model = phfit.CanonicalCoxian(np.geomspace(1000, 1, phases), np.full(phases, 1 / phases))
         times = np.linspace(0.1, 3, count) * phases / 50
-        seconds = _seconds(model.survival, times)
-        row(phases, f"{count:,}", seconds, seconds / _seconds(expm, model.subgenerator * times[-1]))
+        seconds = processor_seconds(partial(model.survival, times))
+        one_expm = processor_seconds(partial(expm, model.subgenerator * times[-1]))
+        row(phases, f"{count:,}", seconds, seconds / one_expm)

@@ -1,4 +1,4 @@
-"""The cost of semi-Markov fits, covariates, the bootstrap and the report."""
+"""The cost of semi-Markov fits and of the bootstrap."""
 
 from functools import partial
 
@@ -8,7 +8,6 @@ from scipy.stats import weibull_min
 
 import phfit
 from benchmarks.common import (
-    FIVE_PHASES,
     censored_sample,
     header,
     row,
@@ -68,14 +67,4 @@ def bootstrap() -> None:
     print(
         f"200 refits of VHF take {many:.3g} s, or {many / one:.1f} default fits (20: "
         f"{verdict(many <= 20 * one)}); {bands.attrs['n_failed']} failed."
-    )
-
-
-def report() -> None:
-    frame = censored_sample(FIVE_PHASES, 1_000_000)
-    seconds, page = timed(lambda: phfit.compare(frame).to_html(), 1)
-    size = len(page.encode()) / 1e6
-    print(
-        f"The default report on 1,000,000 rows takes {seconds:.3g} s and is {size:.2g} MB (5: "
-        f"{verdict(size < 5)})."
     )

@@ -1,6 +1,5 @@
 """Forecasts and life figures: how often their intervals hold, and what a large fleet costs."""
 
-import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ import pandas as pd
 from scipy import optimize, stats
 
 import phfit
-from benchmarks.common import header, row
+from benchmarks.common import header, processor_seconds, row
 
 Array = np.ndarray
 Fitter = Callable[[], phfit.ParametricFitter]
@@ -160,12 +159,6 @@ def life_coverage(count: int = 400, fields: list[Field] = LIFE_FIELDS) -> None:
             row(field.name, failures, *cells)
 
 
-def _cpu(work: Callable[[], object]) -> float:
-    start = time.process_time()
-    work()
-    return time.process_time() - start
-
-
 def speed(n: int = 1_000_000) -> None:
     """A fresh fit's first forecast at three horizons, which pays for its covariance too."""
     generator = np.random.default_rng(0)
@@ -186,8 +179,11 @@ def speed(n: int = 1_000_000) -> None:
     for name, (fitter, formula) in cases.items():
         fitter().fit(units[:2000], hazard_formula=formula).forecast(100, replace=True)  # warm-up
         fit, horizons = fitter(), [100, 200, 300]
-        fitting = _cpu(partial(fit.fit, units, hazard_formula=formula))
-        own = _cpu(partial(fit.forecast, horizons))
-        covariance = max(own - _cpu(partial(fit.forecast, horizons)), 0)
-        given = [_cpu(partial(fit.forecast, horizons, fleet, replace=r)) for r in (False, True)]
+        fitting = processor_seconds(partial(fit.fit, units, hazard_formula=formula))
+        own = processor_seconds(partial(fit.forecast, horizons))
+        covariance = max(own - processor_seconds(partial(fit.forecast, horizons)), 0)
+        given = [
+            processor_seconds(partial(fit.forecast, horizons, fleet, replace=r))
+            for r in (False, True)
+        ]
         row(name, fitting, own / fitting, *((each + covariance) / fitting for each in given))

@@ -1,15 +1,16 @@
 """Whether the default search finds the best optimum."""
 
-import warnings
+from functools import partial
 
-import joblib
 import numpy as np
 import pandas as pd
 
 import phfit
-from benchmarks.common import SHARED, censor, header, rechecked, row, verdict
+from benchmarks.common import SHARED, censor, header, rechecked, replicated, row, timed, verdict
+from benchmarks.release import by_version
 
 FITTERS = (phfit.CoxianFitter, phfit.CanonicalFitter)
+_SEEDS = range(500, 540)
 
 
 def allowance(m: int) -> float:
@@ -65,20 +66,30 @@ def _varied_sample(seed: int) -> pd.DataFrame:
     return censor(pd.DataFrame({"time": time, "cause": cause + 1}), limit)
 
 
-def _shortfalls(seed: int, m: int) -> np.ndarray:
-    frame = _varied_sample(seed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", phfit.ConvergenceWarning)
-        values = np.array([kind(m).fit(frame).log_likelihood_ for kind in FITTERS])
-        long = phfit.CoxianFitter(m, n_starts=150, random_state=1).fit(frame).log_likelihood_
-    return max(long, *values) - values
+def _default_fits(m: int) -> tuple[list[list[float]], float]:
+    """Both fitters' log-likelihoods on each set, and the seconds that all took."""
+    frames = list(map(_varied_sample, _SEEDS))
+    for kind in FITTERS:
+        kind(2).fit(frames[0])
+    seconds, values = timed(
+        lambda: [[kind(m).fit(frame).log_likelihood_ for kind in FITTERS] for frame in frames], 1
+    )
+    return values, seconds
 
 
-def against_a_long_search() -> None:
-    print("Both default fits on 40 simulated sets, against 150 starts at each order.\n")
-    header("phases", "fits within the allowance", "largest shortfall")
-    for m in (2, 3, 4, 5, 6, 8, 10):
-        gaps = np.concatenate(
-            joblib.Parallel(-1)(joblib.delayed(_shortfalls)(seed, m) for seed in range(500, 540))
-        )
-        row(m, f"{np.sum(gaps <= allowance(m))} of {len(gaps)}", f"{gaps.max():.3f}")
+def _long_search(m: int, seed: int) -> float:
+    fitter = phfit.CoxianFitter(m, n_starts=150, random_state=1)
+    return fitter.fit(_varied_sample(seed)).log_likelihood_
+
+
+def against_a_long_search(orders: tuple[int, ...] = (3, 5, 6, 8, 10)) -> None:
+    print("Both default fits on 40 simulated sets, against the best of them and of 150 starts.\n")
+    header("phases", "code", "fits within the allowance", "largest shortfall", "seconds")
+    for m in orders:
+        found = by_version(_default_fits, m)
+        known = [np.max(values, axis=1) for values, _ in found.values()]
+        best = np.max([*known, replicated(partial(_long_search, m), _SEEDS)], axis=0)
+        for version, (values, seconds) in found.items():
+            gaps = best[:, None] - values
+            within = f"{np.sum(gaps <= allowance(m))} of {gaps.size}"
+            row(m, version, within, f"{gaps.max():.3f}", seconds)

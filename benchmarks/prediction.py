@@ -1,17 +1,27 @@
 """How well `AutoFitter` predicts: on held-out rows of real data, and against simulated truths."""
 
-import time
-import warnings
-from collections.abc import Callable
 from functools import partial
 
-import joblib
 import numpy as np
 import pandas as pd
 from scipy.stats import expon, lognorm, weibull_min
 
 import phfit
-from benchmarks.common import FIVE_PHASES, SHARED, censor, censored_sample, header, row, verdict
+from benchmarks.common import (
+    FIVE_PHASES,
+    SHARED,
+    band_covers,
+    censor,
+    censored_sample,
+    header,
+    near_95_percent,
+    percents,
+    processor_seconds,
+    real_sets,
+    replicated,
+    row,
+    verdict,
+)
 from phfit._types import Array
 from phfit.fitters.parametric import ParametricFitter
 from phfit.models.base import Model
@@ -48,16 +58,8 @@ def _sample(truth: Model, n: int, limit: float, seed: int) -> pd.DataFrame:
 
 
 def _reference(column: str) -> pd.Series:
-    """flexsurv's held-out log-likelihoods; none where the shared folder is absent."""
-    path = SHARED / "reference" / "prediction.csv"
-    if not path.exists():
-        print("Skipped: this needs the shared folder beside the checkout.")
-        return pd.Series(dtype=float)
-    return pd.read_csv(path, index_col="name")[column].dropna()
-
-
-def _real_set(name: object) -> pd.DataFrame:
-    return pd.read_csv(SHARED / "data" / "prediction" / f"{name}.csv")
+    """flexsurv's held-out log-likelihoods."""
+    return pd.read_csv(SHARED / "reference" / "prediction.csv", index_col="name")[column].dropna()
 
 
 def _held_out(fitter: ParametricFitter, frame: pd.DataFrame, **keywords: object) -> float:
@@ -77,8 +79,9 @@ def _tally(gains: pd.DataFrame) -> None:
 
 def held_out() -> None:
     """Against flexsurv's splines, beside three phases and the order that BIC chooses."""
-    if not len(reference := _reference("plain")):
+    if not (frames := real_sets()):
         return
+    reference = _reference("plain")
     fitters = {
         "AutoFitter": phfit.AutoFitter(),
         "three phases": phfit.CoxianFitter(3),
@@ -88,7 +91,7 @@ def held_out() -> None:
     header("data", *fitters)
     gains = pd.DataFrame(index=reference.index, columns=list(fitters), dtype=float)
     for name, peer in reference.items():
-        gains.loc[name] = [_held_out(each, _real_set(name)) - peer for each in fitters.values()]
+        gains.loc[name] = [_held_out(each, frames[name]) - peer for each in fitters.values()]
         row(name, *(f"{value:+.1f}" for value in gains.loc[name]))
     _tally(gains)
     own = gains["AutoFitter"]
@@ -99,13 +102,14 @@ def held_out() -> None:
 
 def held_out_with_covariates() -> None:
     """Against flexsurv's proportional hazards splines, with every covariate."""
-    if not len(reference := _reference("covariates")):
+    if not (frames := real_sets()):
         return
+    reference = _reference("covariates")
     print("Five-fold log-likelihood with hazard_formula, less that of flexsurv's splines.\n")
     header("data", "AutoFitter")
     gains = pd.Series(index=reference.index, dtype=float)
     for name, peer in reference.items():
-        frame = _real_set(name)
+        frame = frames[name]
         formula = " + ".join(frame.filter(regex=r"^x\d").columns)
         gains[name] = _held_out(phfit.AutoFitter(), frame, hazard_formula=formula) - peer
         row(name, f"{gains[name]:+.1f}")
@@ -114,19 +118,8 @@ def held_out_with_covariates() -> None:
     print(f"\n12 won, and none lost by over 6: {verdict(met)}")
 
 
-def _replicated(task: Callable[[int], Array], count: int) -> Array:
-    def quietly(seed: int) -> Array:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", phfit.ConvergenceWarning)  # a doubtful fit counts too
-            return task(seed)
-
-    return np.array(joblib.Parallel()(joblib.delayed(quietly)(seed) for seed in range(count)))
-
-
 def _covered(truth: Model, n: int, limit: float, times: Array, seed: int) -> Array:
-    band = phfit.AutoFitter().fit(_sample(truth, n, limit, seed)).confidence_bands(times)
-    true = truth.cumulative_incidence(times).T.ravel()
-    return ((band["lower"] <= true) & (true <= band["upper"])).to_numpy()
+    return band_covers(phfit.AutoFitter().fit(_sample(truth, n, limit, seed)), truth, times)
 
 
 def coverage(replicates: int = REPLICATES) -> None:
@@ -139,10 +132,9 @@ def coverage(replicates: int = REPLICATES) -> None:
     for name, (truth, limit) in _truths().items():
         times = truth.quantile(QUARTILES * (1 - truth.cure_fraction))
         for n in (300, 2000):
-            covered = _replicated(partial(_covered, truth, n, limit, times), replicates)
-            rates = 100 * covered.mean(axis=0).reshape(2, -1)
-            cells = (", ".join(f"{rate:.1f}" for rate in own) for own in rates)
-            row(name, n, *cells, verdict(rates.min() >= 92 and rates.max() <= 98))
+            task = partial(_covered, truth, n, limit, times)
+            rates = replicated(task, range(replicates)).mean(axis=0)
+            row(name, n, *map(percents, rates), near_95_percent(rates))
 
 
 def _squared_errors(truth: Model, n: int, limit: float, times: Array, seed: int) -> Array:
@@ -166,19 +158,14 @@ def small_samples(replicates: int = REPLICATES) -> None:
         times, ratios = truth.quantile(np.arange(1, 10) / 10), []
         for n in (30, 100):
             task = partial(_squared_errors, truth, n, 4 * truth.mean(), times)
-            automatic, true_family = _replicated(task, replicates).mean(axis=0)
+            automatic, true_family = replicated(task, range(replicates)).mean(axis=0)
             ratios.append(float(automatic / true_family))
         row(f"{shapes[0]:g} and {shapes[1]:g}", *ratios, verdict(max(ratios) <= 1.3))
 
 
 def _seconds(fitter: ParametricFitter, frame: pd.DataFrame, **keywords: object) -> float:
     """The least processor time of two fits."""
-    taken = []
-    for _ in range(2):
-        start = time.process_time()
-        fitter.fit(frame, **keywords)
-        taken.append(time.process_time() - start)
-    return min(taken)
+    return min(processor_seconds(partial(fitter.fit, frame, **keywords)) for _ in range(2))
 
 
 def cost() -> None:
@@ -194,7 +181,7 @@ def cost() -> None:
     for n in (100, 10_000, 1_000_000):
         frame = censored_sample(FIVE_PHASES, n)
         compare(f"{n:,} censored rows", np.array([[_seconds(each, frame) for each in fitters]]))
-    frames = map(_real_set, _reference("plain").index)
+    frames = real_sets().values()
     real = np.array([[_seconds(each, frame, resolution=1) for each in fitters] for frame in frames])
     if len(real):
         compare("the median real set", real)

@@ -2,8 +2,6 @@
 
 import csv
 import tempfile
-import time
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import phfit
-from benchmarks.common import header, peak_bytes, row, verdict
+from benchmarks.common import header, peak_bytes, processor_seconds, row, verdict
 
 TIME_LIMIT, MEMORY_LIMIT = 3.0, 2.0
 Options = dict[str, object]
@@ -45,12 +43,6 @@ def _tables(n: int) -> dict[str, tuple[pd.DataFrame, Options, Options]]:
     }
 
 
-def _seconds(work: Callable[[], object]) -> float:
-    start = time.process_time()
-    work()
-    return time.process_time() - start
-
-
 def run(n: int = 1_000_000) -> None:
     """Print the ratios of processor time (the best of three) and of peak memory."""
     header("Table", "MB", "pandas, s", "Time ratio", "Memory ratio", "Within 3 and 2")
@@ -61,11 +53,9 @@ def run(n: int = 1_000_000) -> None:
             theirs = partial(pd.read_csv, path, **reading)
             ours = partial(phfit.read_table, path, line_numbers=True)
             pd.testing.assert_frame_equal(ours().reset_index(drop=True), theirs())
-            base, seconds = np.min([(_seconds(theirs), _seconds(ours)) for _ in range(3)], axis=0)
+            base, seconds = np.min(
+                [(processor_seconds(theirs), processor_seconds(ours)) for _ in range(3)], axis=0
+            )
             memory = peak_bytes(ours) / peak_bytes(theirs)
             met = seconds <= TIME_LIMIT * base and memory <= MEMORY_LIMIT
             row(name, round(path.stat().st_size / 1e6), base, seconds / base, memory, verdict(met))
-
-
-if __name__ == "__main__":
-    run()

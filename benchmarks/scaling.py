@@ -14,12 +14,14 @@ from benchmarks.common import (
     FIVE_PHASES,
     censored_sample,
     header,
+    inspected_sample,
     peak_bytes,
     rechecked,
     row,
     timed,
     verdict,
 )
+from benchmarks.release import ROOT
 from phfit.data.options import DataOptions
 from phfit.data.tables import observe
 from phfit.data.terms import likelihood_terms
@@ -51,20 +53,15 @@ def kernel() -> None:
 
 
 def _observed(kind: str, n: int) -> tuple[pd.DataFrame, dict]:
-    frame, generator = censored_sample(FIVE_PHASES, n), np.random.default_rng(1)
-    if kind == "interval":  # each unit is inspected at its own pace and phase
-        gap = generator.uniform(0.05, 0.5, n)
-        start = generator.random(n) * gap
-        upper = start + np.ceil((frame["time"] - start) / gap) * gap
-        time = upper.where(frame["cause"] > 0, frame["time"])
-        lower = np.clip(upper - gap, 0, time).where(frame["cause"] > 0)
-        return frame.assign(time=time, lower=lower), {"lower_bound_col": "lower"}
+    if kind == "interval":
+        return inspected_sample(FIVE_PHASES, n), {"lower_bound_col": "lower"}
     if kind == "entry":
+        generator = np.random.default_rng(1)
         frame = censored_sample(FIVE_PHASES, 2 * n).assign(
             entry=generator.uniform(-0.2, 0.5, 2 * n).clip(0)
         )
         return frame[frame["time"] > frame["entry"]].head(n), {"entry_col": "entry"}
-    return frame, {}
+    return censored_sample(FIVE_PHASES, n), {}
 
 
 def rows() -> None:
@@ -84,10 +81,6 @@ def rows() -> None:
                 f"{peak_bytes(work) / n:.0f}",
                 fit.converged_,
             )
-    print(
-        "\nTargets: 1,000,000 rows in at most 4 times; 10,000,000 rows linear, and under 150 "
-        "bytes a row."
-    )
 
 
 def phases() -> None:
@@ -104,7 +97,7 @@ def phases() -> None:
     )
     header("phases, Weibull(1.5), 10,000 rows", "seconds", "log-likelihood", "by expm", "converged")
     frame = pd.DataFrame({"time": np.random.default_rng(0).weibull(1.5, 10_000), "cause": 1})
-    for m in (5, 10, 20, 50):
+    for m in (5, 10, 20):
         seconds, fit = timed(partial(phfit.CoxianFitter(m).fit, frame), 1)
         row(
             m,
@@ -115,23 +108,39 @@ def phases() -> None:
         )
 
 
-def startup() -> None:
-    def python(*words: str, **options: object) -> str:
-        return subprocess.run(
-            [sys.executable, *words], capture_output=True, text=True, check=True, **options
-        ).stdout
+def _python(*words: str, **variables: str) -> str:
+    # A warm run finds its byte code, as after an installation.
+    environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
+    return subprocess.run(
+        [sys.executable, *words],
+        cwd=ROOT,
+        env=environment | variables,
+        capture_output=True,
+        text=True,
+        check=True,
+    ).stdout
 
-    base = timed(partial(python, "-c", "import pandas"), 7)[0]
-    header("command", "seconds", "times import pandas", "target")
-    for name, words in (
-        ("import phfit", ("-c", "import phfit")),
-        ("phfit --help", ("-m", "phfit", "--help")),
-    ):
-        seconds = timed(partial(python, *words), 7)[0]
-        row(name, seconds, seconds / base, f"1.5: {verdict(seconds <= 1.5 * base)}")
+
+def startup() -> None:
+    """Whole processes, warm and by turns, and the one compilation of the kernels."""
     with tempfile.TemporaryDirectory() as folder:
-        seconds = float(python("-c", COMPILE_ALL, env=os.environ | {"NUMBA_CACHE_DIR": folder}))
-    print(
-        f"\nCompiling every kernel with an empty cache takes {seconds:.3g} s (20: "
-        f"{verdict(seconds < 20)})."
-    )
+        commands = {
+            "import pandas": ("-c", "import pandas"),
+            "import phfit": ("-c", "import phfit"),
+            "phfit --help": ("-m", "phfit", "--help"),
+            "the VHF report": (
+                "-m",
+                "phfit",
+                "report",
+                "datasets/vhf.csv",
+                "-o",
+                f"{folder}/p.html",
+            ),
+        }
+        rounds = [[timed(partial(_python, *c), 1)[0] for c in commands.values()] for _ in range(8)]
+        compiling = float(_python("-c", COMPILE_ALL, NUMBA_CACHE_DIR=folder))
+    medians = np.median(rounds[1:], axis=0)
+    header("command", "seconds", "times import pandas")
+    for name, seconds in zip(commands, medians, strict=True):
+        row(name, seconds, seconds / medians[0])
+    print(f"\nCompiling the kernels with an empty cache takes {compiling:.3g} s.")

@@ -48,7 +48,8 @@ def load_bearing_cage() -> pd.DataFrame:
 
     Examples
     --------
-    >>> load_bearing_cage().groupby("cause")["count"].sum().to_dict()
+    >>> import phfit
+    >>> phfit.datasets.load_bearing_cage().groupby("cause")["count"].sum().to_dict()
     {0: 1697, 1: 6}
     """
     return _load("bearing_cage.csv")

@@ -342,7 +342,7 @@ class SemiMarkovFamily(Family):
         laws = laws[self._usage(values)[1][laws] * terms.n_events > 0.01]
         sharpness, names = np.exp(values.log_sharpness), structure.shape_names
         at_bound = sharpness >= np.maximum(0.9 * np.array(self.max_sharpness), NARROW)
-        found = {}
+        found: dict[str, float] = {}
         if structure.is_hidden:
             found |= {names[law]: _DIFFUSE_HANDICAP for law in laws[sharpness[laws] < _DIFFUSE]}
             found |= {names[law]: _NARROW_HANDICAP for law in laws[at_bound[laws]]}

@@ -141,7 +141,7 @@ def fit_sojourns(
             f"{listed(unused)} cannot be held fixed. The parameters are "
             f"{listed(summary.index, 40)}."
         )
-    transitions, found = {}, []
+    transitions, found = {}, list[str]()
     for fit in fits:
         family = fit.family
         assert isinstance(family, SemiMarkovFamily)

@@ -41,9 +41,9 @@ class Simulator:
         self._unknown_share = np.mean(units.cause[units.is_event] == UNKNOWN)
         self._regression = regression
         censoring = np.where(units.is_event, -1, 0)
-        self._censoring = aalen_johansen.estimate(
-            units.time, censoring, units.weight, units.entry, 1
-        )
+        # A unit that fails at a time could not have been seen censored at that same time.
+        leaving = np.where(units.is_event, np.nextafter(units.time, 0), units.time)
+        self._censoring = aalen_johansen.estimate(leaving, censoring, units.weight, units.entry, 1)
 
     def _failures(self, generator: np.random.Generator) -> tuple[Array, Array]:
         time, cause = np.empty(len(self._units)), np.empty(len(self._units), dtype=np.int16)

@@ -45,7 +45,7 @@ def quickest(matrix: sparse.csr_array) -> Array | sparse.csr_array:
 
 class Band(NamedTuple):
     """A projection by rows. Node n weighs the points from spans[n, 0] up to spans[n, 1] by
-    values[n] for a function, and by slopes[n] for masses. The point spans[n, 2] lies at the node."""
+    values[n] for a function, and by slopes[n] for masses. The point spans[n, 2] is the node."""
 
     spans: Array
     values: Array

@@ -23,9 +23,6 @@ SAME_OPTIMUM = 0.01
 _RANKING_TOLERANCE = 1e-3
 _FINALISTS, _REFINEMENTS = 3, 5
 
-WarmUp = Callable[[Objective, Array, int], Ascent]
-"""Steps taken from a start before the quasi-Newton ones, within a budget of iterations."""
-
 
 class Control(NamedTuple):
     """A fitter's settings for the search. ``seed`` is fixed by then."""
@@ -42,19 +39,12 @@ class Control(NamedTuple):
         return np.random.default_rng([self.seed, *key])
 
 
-class Screening(NamedTuple):
-    """A short first run for all starts, after which only the best few go on."""
-
-    iterations: int
-    survivors: int
-
-
 @dataclass(frozen=True)
 class Candidates:
     """Climbs on the nodes, best first. ``nested`` are contained models that the fit must match.
 
     Where each climb continues several starts, ``counts`` says how many there were in all, and how
-    many of them led to the best. Where a family can degenerate, the order is that of ``sound_first``.
+    many of them led to the best. Where a family can degenerate, ``sound_first`` gives the order.
     """
 
     family: Family
@@ -101,18 +91,8 @@ def continued(earlier: Ascent, later: Ascent) -> Ascent:
     return replace(later, history=earlier.history + gains)
 
 
-def _run(
-    family: Family, nodes: Terms, budget: int, tol: float, warm_up: WarmUp | None, ascent: Ascent
-) -> Ascent:
-    if ascent.converged:
-        return ascent
-    objective = family.objective(nodes, 1)
-    if warm_up is not None:
-        ascent = warm_up(objective, ascent.theta, budget)
-    metric = family.metric(ascent.theta, nodes) if ascent.metric is None else ascent.metric
-    return continued(
-        ascent, climb(objective, ascent.theta, metric, budget - len(ascent.history), tol)
-    )
+def _climbed(family: Family, nodes: Terms, budget: int, tol: float, start: Array) -> Ascent:
+    return climb(family.objective(nodes, 1), start, family.metric(start, nodes), budget, tol)
 
 
 def ranked(ascents: Sequence[Ascent]) -> list[Ascent]:
@@ -143,27 +123,11 @@ def sound_first(judged: Sequence[tuple[float, Ascent]]) -> list[Ascent]:
 
 
 def multistart(
-    family: Family,
-    nodes: Terms,
-    starts: Sequence[Array],
-    control: Control,
-    warm_up: WarmUp | None = None,
-    screening: Screening | None = None,
+    family: Family, nodes: Terms, starts: Sequence[Array], control: Control
 ) -> list[Ascent]:
     """Climb from every start, far enough to rank them."""
-    tol = ranking_tolerance(nodes, control)
-
-    def run(ascents: list[Ascent], budget: int, warm_up: WarmUp | None) -> list[Ascent]:
-        task = partial(_run, family, nodes, min(budget, control.max_iter), tol, warm_up)
-        return ranked(run_all(task, ascents, control.n_jobs, "starts", control.progress))
-
-    ascents = [Ascent(start, -math.inf) for start in starts]
-    if screening is None:
-        return run(ascents, control.max_iter, warm_up)
-    ascents = run(ascents, screening.iterations, warm_up)
-    return ranked(
-        run(ascents[: screening.survivors], control.max_iter, None) + ascents[screening.survivors :]
-    )
+    task = partial(_climbed, family, nodes, control.max_iter, ranking_tolerance(nodes, control))
+    return ranked(run_all(task, starts, control.n_jobs, "starts", control.progress))
 
 
 def distinct(ascents: Sequence[Ascent], most: int, within: float = math.inf) -> list[Ascent]:

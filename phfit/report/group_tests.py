@@ -34,7 +34,7 @@ def _late_time(data: Observations) -> float:
 
 
 def _time_lost(dataset: Dataset, grouping: Grouping) -> tuple[pd.DataFrame, float]:
-    """Each later group less the first, up to a round time at which all groups' curves are well known."""
+    """Each later group less the first, up to a round time at which every curve is well known."""
     subsets = {label: dataset.data.take(g.mask) for label, g in grouping.members.items()}
     if any(rows.cluster is not None and not np.ptp(rows.cluster) for rows in subsets.values()):
         raise DataError("A group has one cluster, and errors need many.")

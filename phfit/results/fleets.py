@@ -1,7 +1,6 @@
 """The units in service: read from a table or from a fit's own rows, and reduced to fewer."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -114,7 +113,8 @@ def _cells(values: Array, count: int) -> Array:
     return (places * (count - 1) / 2).astype(np.int64)
 
 
-class FleetColumns(NamedTuple):
+@dataclass(frozen=True)
+class FleetColumns:
     """A user's choice of columns; None leaves it to the usual names. ``rate`` may be a number."""
 
     age: Label = None

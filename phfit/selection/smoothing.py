@@ -85,7 +85,8 @@ class _Cells:
         self.is_complete = not self._intervals and not self._exact[-1].any()
 
     def _locate(self, times: Array) -> tuple[Array, Array]:
-        cell = np.searchsorted(self._edges[1:-1], times)
+        # Some times lie on a knot, and rounding must not choose their cell.
+        cell = np.searchsorted(self._edges[1:-1], times * (1 - 1e-9))
         return cell, (times - self._edges[cell]) / self.widths[cell]
 
     def _covered(self, ends: tuple[Array, Array], weight: Array) -> Array:

@@ -11,6 +11,7 @@ from scipy.stats import expon, lognorm, weibull_min
 import phfit
 from phfit.cli import main
 from phfit.inference.averaging import combined_errors
+from phfit.persistence.files import checksum
 from tests.support import TWO_PHASES, censored, censored_sample, shared
 
 WEIBULLS = phfit.IndependentRisks({1: weibull_min(1.5), 2: weibull_min(0.8, scale=2)})
@@ -133,7 +134,7 @@ def test_wide_intervals_of_a_sharp_law():
 
 def test_a_cure_gets_weight_only_where_the_survival_levels_off(fit):
     truth = phfit.CureModel(phfit.IndependentRisks({1: weibull_min(2)}), 0.4)
-    found = fitted(censored(truth.sample(1000, 0), 6.0).astype({"cause": int}))
+    found = fitted(censored(truth.sample(1000, 0), 6.0))
     assert "Cure, with Weibull times" in found.components_.index
     assert found.model_.mean() == np.inf and "levels off" in found.explanation_
     assert found.model_.survival(30)[0] == pytest.approx(0.4, abs=0.04)
@@ -208,7 +209,7 @@ def test_a_saved_fit_is_whole_and_a_damaged_one_is_refused(fit, tmp_path):
     knots = next(x for x in _objects(content) if "log_knots" in x)["log_knots"]
     knots.reverse()
     assert json.dumps(content) != text
-    path.write_text(json.dumps(content))
+    path.write_text(json.dumps(content | {"checksum": checksum(content["content"])}))
     with pytest.raises(phfit.DataError, match="log_knots"):
         phfit.load(path)
 

@@ -3,6 +3,9 @@ import pandas as pd
 import pytest
 
 import phfit
+from phfit.data.options import DataOptions
+from phfit.data.tables import observe
+from phfit.selection.folds import fold_weights
 from tests.support import TWO_PHASES, censored_sample, warnings_allowed
 
 
@@ -35,8 +38,14 @@ def test_cross_validation_finds_the_true_order():
 
 def test_folds_deal_out_counts_as_units():
     frame = pd.DataFrame({"time": [1.0, 2, 5], "cause": 1, "weight": [50, 30, 20]})
+    data, generator = observe(frame, DataOptions(weights_col="weight")), np.random.default_rng(0)
+    dealt = np.array([fold_weights(data, 5, generator) for _ in range(2000)])
+    assert (dealt % 1 == 0).all() and (dealt.sum(axis=1) == [50, 30, 20]).all()
+    # A fold's share of a count varies as that of so many separate units would.
+    assert dealt.mean(axis=(0, 1)) == pytest.approx([10, 6, 4])
+    assert dealt.var(axis=(0, 1)) == pytest.approx(0.16 * frame["weight"].to_numpy(), rel=0.06)
     table = phfit.select_order(frame, 1, cv=5, weights_col="weight").table
-    assert table.loc[1, "cv_log_likelihood"] == pytest.approx(table.loc[1, "log_likelihood"])
+    assert 0 < table.loc[1, "log_likelihood"] - table.loc[1, "cv_log_likelihood"] < 3
 
 
 def test_likelihood_ratio_test():

@@ -24,11 +24,11 @@ def test_groups_are_fitted_by_themselves_and_compared(mgus2, text_only):
     assert f"lowers AIC by {gain:.1f}" in report.findings[-1]
     assert tables["gray"]["statistic"].tolist() == pytest.approx([1.1945078, 11.6512590])
     lost = [
-        phfit.AalenJohansenFitter().fit(rows).predict_time_lost([180]).iloc[0]
+        phfit.AalenJohansenFitter().fit(rows).predict_time_lost([200]).iloc[0]
         for _, rows in mgus2.groupby("sex")
     ]
     assert tables["time_lost"]["difference"].tolist() == pytest.approx(list(lost[1] - lost[0]))
-    assert "Time lost up to 180" in report.to_html() and "differs for cause 2" in report.to_html()
+    assert "Time lost up to 200" in report.to_html() and "differs for cause 2" in report.to_html()
     with pytest.raises(phfit.DataError, match="limit of 12 groups"):
         phfit.compare(mgus2, by="age")
 
