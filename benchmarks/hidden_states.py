@@ -11,7 +11,8 @@ import phfit
 from benchmarks.common import header, real_sets, row
 from phfit.families.semi_markov import SPIKE
 
-SEEDS = range(5)
+# The default starts ignore the seed, so agreement alone would say little about the optimum.
+SEEDS, LONGER_SEARCH = range(5), 150
 
 
 def _contained(n_states: int) -> list[phfit.ParametricFitter]:
@@ -31,12 +32,15 @@ def _study(frame: pd.DataFrame, n_states: int, resolution: int | None) -> dict[s
             for seed in SEEDS
         ]
         said = [str(each.message) for each in caught]
+        longer = phfit.SemiMarkovFitter(n_states, n_starts=LONGER_SEARCH, random_state=1)
+        longer.fit(frame, resolution=resolution)
         smaller = [each.fit(frame, resolution=resolution) for each in _contained(n_states)]
     values = [fit.log_likelihood_ for fit in fits]
     return {
         "is_spike": any(SPIKE in message for message in said),
         "warns": bool(said),
         "spread": np.ptp(values),
+        "shortfall": longer.log_likelihood_ - min(values),
         "margin": min(values) - max(fit.log_likelihood_ for fit in smaller),
         "largest_shape": max(fit.summary["estimate"].filter(like="shape").max() for fit in fits),
     }
@@ -51,10 +55,17 @@ def _run(n_states: int) -> None:
     table = pd.DataFrame(joblib.Parallel(-1)(tasks), index)
     print(f"{n_states} states and {len(SEEDS)} seeds. The margin is over the best contained model.")
     print(table.round(2).to_string(), end="\n\n")
-    header("resolution", "spikes", "below a contained model", "seeds within 0.1", "with a warning")
-    for step, own in table.groupby(level=0):
-        counts = own["is_spike"], own["margin"] < -0.01, own["spread"] <= 0.1, own["warns"]
-        row(step, *(f"{each.sum()} of {len(own)}" for each in counts))
+    checks = {
+        "spikes": table["is_spike"],
+        "below a contained model": table["margin"] < -0.01,
+        "seeds within 0.1": table["spread"] <= 0.1,
+        f"within 0.1 of {LONGER_SEARCH} starts": table["shortfall"] <= 0.1,
+        "with a warning": table["warns"],
+    }
+    header("resolution", *checks, "largest shortfall")
+    for step, own in pd.DataFrame(checks).groupby(level=0):
+        counts = (f"{count} of {len(own)}" for count in own.sum())
+        row(step, *counts, table["shortfall"][step].max())
 
 
 def two_states() -> None:

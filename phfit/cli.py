@@ -120,13 +120,14 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument("--figure-format", choices=("png", "svg"), default="png")
     fit = commands.add_parser("fit", help="fit one model, print its summary and save it")
     fit.add_argument("-o", "--output", metavar="JSON", help="where to save the fit")
+    fit.add_argument("--include-data", action="store_true", help="save the rows with the fit")
     fit.add_argument(
         "--model",
         default="coxian:3",
         help=f"aalen-johansen, or {_MODELS} (default: coxian:3; or coxian:auto)",
     )
     for command in (report, fit):
-        command.add_argument("file", help="a CSV, TSV or xlsx file")
+        command.add_argument("file", help="a table: CSV, xlsx, Parquet, Stata, SAS or SPSS")
         command.add_argument("--seed", type=int, default=0, help="seeds the starts (default: 0)")
         command.add_argument("--max-shape", type=float, metavar="K", help="bounds sojourns' shapes")
         command.add_argument("--cure", action="store_true", help="let some units never fail")
@@ -258,7 +259,7 @@ def _fit(arguments: argparse.Namespace) -> None:
         _table(arguments), **_chosen(arguments, *_DATA)
     )
     if arguments.output:
-        fitted.save(arguments.output)
+        fitted.save(arguments.output, include_data=arguments.include_data)
     fitted.print_summary()
     if arguments.output:
         print(f"Wrote {arguments.output}")

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _FIGURE_FORMATS = ("png", "svg", "pdf")
 _AS_FLAGS = {
-    "save(path, include_data=True)": "a fit saved with its rows",
+    "save(path, include_data=True)": "a fit saved with --include-data",
     "give a fleet": "give --fleet",
     "replace=True": "--replace",
     "age_col": "--age-col",

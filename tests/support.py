@@ -32,7 +32,9 @@ MIXED_OPTIONS = {
 
 
 def shared(name):
-    path = ROOT.parent / "shared" / name
+    """A data set or a file of reference values: the project's own copy, where it may ship one."""
+    own = ROOT / name.replace("data/", "datasets/").replace("reference/", "tests/reference/")
+    path = own if own.exists() else ROOT.parent / "shared" / name
     if not path.exists():
         pytest.skip(f"needs the reference file shared/{name} beside the checkout")
     return json.loads(path.read_text()) if path.suffix == ".json" else pd.read_csv(path)

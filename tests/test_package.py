@@ -135,3 +135,22 @@ def test_the_wheel_holds_the_data_and_the_page(tmp_path):
         "369",
         "1384",
     ]
+
+
+def test_fits_run_without_the_compiler():
+    code = """
+import phfit
+frame = phfit.datasets.load_vhf()[::12]
+quick = {"n_starts": 1, "max_iter": 3}
+for fitter in (phfit.CoxianFitter(2, **quick), phfit.SemiMarkovFitter(1, **quick)):
+    for step in (None, 8):
+        print(fitter.fit(frame, resolution=step).log_likelihood_)
+"""
+    compiled, plain = (
+        subprocess.check_output(
+            [sys.executable, "-W", "ignore", "-c", code],
+            env=os.environ | {"NUMBA_DISABLE_JIT": flag},
+        ).split()
+        for flag in "01"
+    )
+    assert list(map(float, plain)) == pytest.approx(list(map(float, compiled)), abs=1e-6)

@@ -110,7 +110,7 @@ def select_order(
     random_state, n_jobs, progress : optional
         Replace the fitter's.
     **data_options
-        As for `CoxianFitter.fit`.
+        As for `ParametricFitter.fit`.
 
     Returns
     -------
@@ -172,7 +172,7 @@ def likelihood_ratio_test(
     n_boot, random_state, n_jobs, progress
         The number of simulated data sets, their seed, the workers and the progress bar.
     duration_col, **data_options
-        As for `CoxianFitter.fit`.
+        As for `ParametricFitter.fit`.
 
     Returns
     -------

@@ -60,10 +60,11 @@ class SemiMarkovFitter(ParametricFitter):
         Parameters to hold, named as in ``summary``: ``{"shape[S1->S2]": 1.0}``.
     max_shape : float, optional
         The bound on a Weibull shape, on the root of a gamma shape, and on 1 / a lognormal's sigma.
-        By default 10, or 500 without hidden states.
+        By default the search stops at 10, and a sojourn that is really regular may then go on to
+        50; without hidden states the bound is 500.
     n_starts, max_iter, tol, random_state, n_jobs, progress
         As for `CoxianFitter`. The next smaller models and the fitted Coxian are always among the
-        starts.
+        starts. The default ones are the same for every seed; any beyond them are random.
 
     Attributes
     ----------

@@ -48,8 +48,13 @@ def _moved(old: Family, theta: Array, new: Family) -> Array:
     return new.coordinates(old.parameter_values(theta))
 
 
-def _held(found: Candidates, start: Array, terms: Terms, control: Control) -> Candidates:
-    """The climb from a sound point, in which each shape that would collapse stays as it was."""
+def _held(
+    found: Candidates, start: Array, least: float, terms: Terms, control: Control
+) -> Candidates:
+    """The climb from a sound point, in which each shape that would collapse stays as it was.
+
+    So does one that would become extreme for too little gain over the standing ``least``.
+    """
     family, values = found.family, {p.name: p.value for p in found.family.parameters(start)}
     collapsed = spikes_of(family, start, terms)
     values |= dict.fromkeys(collapsed, 1.0)
@@ -58,7 +63,10 @@ def _held(found: Candidates, start: Array, terms: Terms, control: Control) -> Ca
         family = _with_core(family, core)
         begun = Ascent(_moved(found.family, start, family), -math.inf)
         ascent = polished(family, family.objective(found.nodes, 1), found.nodes, control, begun)
-        if not (collapsed := spikes_of(family, ascent.theta, terms)):
+        collapsed = spikes_of(family, ascent.theta, terms)
+        if not collapsed and standing(family, ascent, terms) < least:
+            collapsed = list(family.degeneracies(ascent.theta, terms))
+        if not collapsed:
             return replace(found, family=family, ascents=[ascent], nested=[])
 
 
@@ -68,7 +76,9 @@ def _chosen(found: Candidates, terms: Terms, control: Control) -> Candidates:
     nested = [Ascent(theta, objective(theta)[0]) for theta in found.nested]
     nested = [max(nested, key=lambda ascent: ascent.value)] if nested else []
     least = nested[0].value if nested else -math.inf
-    best, highest = None, -math.inf
+    # An extreme shape must earn its handicap against the contained model too.
+    contained = standing(family, nested[0], terms) - SAME_OPTIMUM if nested else -math.inf
+    best, highest = None, contained
     tried: list[Ascent] = []
     for ascent in found.ascents:
         if len(tried) == _MOST_POLISHED:
@@ -85,11 +95,11 @@ def _chosen(found: Candidates, terms: Terms, control: Control) -> Candidates:
             best, highest = again, value
     if best is None and nested:
         again = polished(family, objective, found.nodes, control, nested[0])
-        best = None if spikes_of(family, again.theta, terms) else again
+        best = again if standing(family, again, terms) > contained else None
     if best is not None:
         return replace(found, ascents=[best])
     starts = [ascent for ascent in tried if not ascent.converged] + nested + found.ascents
-    return _held(found, starts[0].theta, terms, control)
+    return _held(found, starts[0].theta, contained, terms, control)
 
 
 def _widened(optimum: Optimum, terms: Terms, control: Control, report: bool) -> Optimum:

@@ -156,7 +156,7 @@ def compare(
         Copies are fitted afresh. By default both EM fitters with 3 phases, Weibull semi-Markov
         models of 1 and 2 states, and `AutoFitter`.
     duration_col, event_col, **data_options
-        As for `CoxianFitter.fit`. Given ``hazard_formula`` beside ``formula`` or ``cause_formula``,
+        As for a fitter's ``fit``. Given ``hazard_formula`` beside ``formula`` or ``cause_formula``,
         each model is fitted once with each kind of effect.
     by : str or array_like, optional
         A column of groups, which are compared by Gray's test and by time lost. Each is fitted by
@@ -168,7 +168,7 @@ def compare(
     forecast : array_like, optional
         Horizons within which the recommended model is to forecast the failures.
     fleet : DataFrame, optional
-        The units in service, as for `CoxianFitter.forecast`. By default the censored units.
+        The units in service, as for `ParametricFitter.forecast`. By default the censored units.
     title : str
     n_jobs, progress : optional
         Replace those of the fitters.

@@ -13,6 +13,8 @@ from phfit.data.tables import observe
 from phfit.data.terms import likelihood_terms
 from phfit.families.coxian import CoxianFamily
 from phfit.numerics.coxian import pack
+from phfit.optimize.coxian_search import search_coxian
+from phfit.optimize.search import Control
 from tests.support import (
     MIXED_OPTIONS,
     THREE_PHASES,
@@ -34,11 +36,7 @@ def test_vhf(kind, vhf):
     assert fit.converged_ and fit.n_parameters_ == 8 and fit.causes_ == ["confirmed", "unconfirmed"]
     assert fit.log_likelihood_ == pytest.approx(-2376.5244, abs=1e-4)
     assert fit.log_likelihood_ == pytest.approx(textbook_log_likelihood(fit.model_, vhf), abs=1e-9)
-    assert (
-        fit.history_[-1]
-        == pytest.approx(fit.log_likelihood_)
-        == pytest.approx(fit.score(vhf) * 369)
-    )
+    assert fit.log_likelihood_ == pytest.approx(fit.score(vhf) * 369)
     assert_allclose(fit.model_.rates, [0.034971, 0.005181, 0.002414], atol=1e-6)
     assert_allclose(
         fit.model_.probabilities, [[0, 0.00637], [0.48098, 0.29669], [0.21597, 0]], atol=1e-5
@@ -100,6 +98,30 @@ def test_one_canonical_step_averages_the_posteriors_and_raises_their_likelihood(
 
 
 @both
+def test_the_searchs_own_values_are_those_of_its_models(kind, vhf):
+    terms, control = likelihood_terms(observe(vhf, DataOptions())), Control(6, 2000, 1e-6, 0)
+    found = search_coxian(terms, ("confirmed", "unconfirmed"), 3, control, kind._algorithm[1])
+    for ascent in found.ascents:  # on compressed rows, before any shift to the exact value
+        exact = textbook_log_likelihood(found.family.model(ascent.theta), vhf)
+        assert ascent.history[-1] == pytest.approx(exact, abs=1e-3)
+
+
+@both
+@pytest.mark.parametrize("seed", range(3))
+def test_no_raw_em_step_lowers_the_likelihood(kind, seed):
+    frame, generator = mixed_sample(TWO_PHASES, 60, seed), np.random.default_rng(seed)
+    terms = likelihood_terms(observe(frame, DataOptions(**MIXED_OPTIONS)))
+    family = CoxianFamily.for_terms((1, 2), 3, terms)
+    rates, table = np.sort(generator.lognormal(size=3))[::-1], generator.dirichlet(np.ones(6))
+    thetas, values = pack(rates, table.reshape(3, 2))[None], []
+    for _ in range(25):
+        values.append(textbook_log_likelihood(family.model(thetas[0]), frame))
+        own, thetas = kind._algorithm[1](family, terms, family.objective(terms), thetas)
+        assert own[0] == pytest.approx(values[-1], abs=1e-8)
+    assert (np.diff(values) > 0).all()
+
+
+@both
 @pytest.mark.parametrize("mixed", [False, True])
 def test_plain_em_climbs_to_the_same_optimum(kind, mixed):
     frame, options = (
@@ -108,7 +130,7 @@ def test_plain_em_climbs_to_the_same_optimum(kind, mixed):
         else (censored_sample(TWO_PHASES, 300), {})
     )
     plain = kind(2, accelerate=False, n_starts=2).fit(frame, **options)
-    assert plain.converged_ and len(plain.history_) > 20 and (np.diff(plain.history_) >= 0).all()
+    assert plain.converged_ and len(plain.history_) > 20
     assert plain.log_likelihood_ == pytest.approx(
         kind(2).fit(frame, **options).log_likelihood_, abs=1e-3
     )

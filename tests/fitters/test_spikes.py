@@ -1,0 +1,88 @@
+"""Spikes are passed over, and sojourns that are really regular are not."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import weibull_min
+
+import phfit
+from phfit import SemiMarkovFitter
+from tests.support import censored_sample, shared, warnings_allowed
+
+
+def shapes(fit):
+    return fit.summary["estimate"].filter(like="shape")
+
+
+def summary_of(fit, capsys):
+    fit.print_summary()
+    return " ".join(capsys.readouterr().out.split())
+
+
+def after_a_stay(shape):
+    edges = {
+        ("S1", "S2"): (0.8, weibull_min(shape)),
+        ("S1", 1): (0.2, weibull_min(1.0, scale=0.7)),
+        ("S2", 2): (1, weibull_min(1.2, scale=0.8)),
+    }
+    return phfit.SemiMarkov({"S1": 1}, edges)
+
+
+def test_vhf_gets_its_best_interior_maximum(vhf, capsys):
+    fits = [SemiMarkovFitter(2, random_state=seed).fit(vhf) for seed in (0, 1)]
+    assert shapes(fits[0]).max() < 9 and not fits[0].warnings_
+    assert fits[0].log_likelihood_ > phfit.CoxianFitter(3).fit(vhf).log_likelihood_
+    assert fits[1].log_likelihood_ == pytest.approx(fits[0].log_likelihood_, abs=0.1)
+    assert "Degenerate optima were passed over" in summary_of(fits[0], capsys)
+
+
+@pytest.mark.parametrize("shape", [8, 20])
+def test_a_regular_stay_is_recovered(shape, capsys):
+    truth = after_a_stay(shape)
+    frame, times = censored_sample(truth, 4000), np.linspace(0, 4, 17)
+    fit = SemiMarkovFitter(transitions=list(truth.transitions)).fit(frame)
+    assert fit.log_likelihood_ >= truth.log_likelihood(frame)
+    assert shapes(fit).max() == pytest.approx(shape, rel=0.3)
+    assert_allclose(
+        fit.predict_cumulative_incidence(times), truth.cumulative_incidence(times), atol=0.02
+    )
+    assert shape < 9 or "very regular" in summary_of(fit, capsys)
+
+
+def test_the_default_graph_finds_a_true_shape_of_8():
+    frame = censored_sample(truth := after_a_stay(8), 3000)
+    fit = SemiMarkovFitter(2).fit(frame)
+    assert fit.log_likelihood_ >= truth.log_likelihood(frame)
+    assert np.abs(shapes(fit) / 8 - 1).min() < 0.25
+
+
+@pytest.mark.parametrize("options", [{}, {"hazard_formula": "x"}, {"formula": "x"}])
+def test_a_few_tied_times_get_no_law_of_their_own(options):
+    times = np.append(weibull_min(1.3).rvs(150, random_state=0), [0.77] * 6)
+    frame = pd.DataFrame({"time": times, "cause": 1, "x": np.sin(np.arange(156))})
+    with warnings_allowed():  # two states are more than these data need
+        fit = SemiMarkovFitter(2).fit(frame, **options)
+    assert shapes(fit).max() < 9
+    assert fit.log_likelihood_ >= SemiMarkovFitter(1).fit(frame, **options).log_likelihood_
+
+
+def test_without_a_sound_maximum_the_shape_is_held_and_the_remedy_named():
+    frame = pd.DataFrame({"time": weibull_min(1.3).rvs(80, random_state=0), "cause": 1})
+    frame.loc[3, "cause"] = 2
+    with pytest.warns(phfit.ConvergenceWarning, match="No sound maximum.*merge a rare cause"):
+        fit = SemiMarkovFitter(2).fit(frame)
+    assert shapes(fit).max() < 9 and (fit.summary["status"] == "fixed").any()
+
+
+@pytest.mark.parametrize("resolution", [None, 1])
+@pytest.mark.parametrize("name", ["bmtcrr", "byar", "e1684"])
+def test_real_sets_give_no_spike(name, resolution):
+    frame = shared(f"data/prediction/{name}.csv")
+    with warnings_allowed():
+        fit, *smaller = (
+            each.fit(frame, resolution=resolution)
+            for each in (SemiMarkovFitter(2), SemiMarkovFitter(1), phfit.CoxianFitter(2))
+        )
+    assert not [message for message in fit.warnings_ if "spike" in message]
+    assert fit.log_likelihood_ >= max(each.log_likelihood_ for each in smaller) - 1e-6
