@@ -83,9 +83,16 @@ class Terms:
 
     def crude_rate(self) -> float:
         """Failures for each unit of time at risk."""
-        time = np.where(self.kind == INTERVAL, (self.time + self.lower) / 2, self.time)
-        exposure = max(float(time @ self.signed_weight), 1e-9 * float(time @ self.weight))
-        return self.n_events / exposure
+        failures = exposure = total = 0.0
+        for kind, _, span in self.groups:
+            weight = self.weight[span]
+            time = float(self.time[span] @ weight)
+            if kind == INTERVAL:
+                time = (time + float(self.lower[span] @ weight)) / 2
+            if kind in (EXACT, INTERVAL):
+                failures += float(weight.sum())
+            exposure, total = exposure + (-time if kind == ENTRY else time), total + time
+        return failures / max(exposure, 1e-9 * total)
 
     def event_quantiles(self, levels: Array) -> Array:
         """Quantiles of the failure times, interpolated in log time."""
@@ -95,6 +102,10 @@ class Terms:
 
     def log_time_sd(self) -> float:
         """About the standard deviation of the failures' log times, kept within 0.01 and 1."""
+        return self._log_time_sd
+
+    @cached_property
+    def _log_time_sd(self) -> float:
         if not self.is_event.any():
             return 1.0
         low, high = np.log(self.event_quantiles(np.array([0.16, 0.84])))
@@ -246,9 +257,15 @@ def likelihood_terms(data: Observations) -> Terms:
         selections.append((ENTRY, n_causes, data.entry > 0, data.entry))
     if interval.any():
         selections += [(INTERVAL, j, mask & interval, time) for j, mask in enumerate(by_cause)]
-    parts, rows = [], []
-    for kind, cause, mask, source in selections:
-        rows.append(chosen := np.flatnonzero(mask))
-        start = lower[chosen] if kind == INTERVAL else np.zeros(len(chosen))
-        parts.append((source[chosen], start, data.weight[chosen], kind, cause))
-    return replace(joined(parts, n_causes), row=np.concatenate(rows), constant=constant)
+    rows = [np.flatnonzero(mask) for _, _, mask, _ in selections]
+    row, sizes = np.concatenate(rows), list(map(len, rows))
+    # Each group is gathered straight into its place, since copies are most of a large fit's time.
+    ends, starts, bounds = np.empty(len(row)), np.zeros(len(row)), np.cumsum([0, *sizes])
+    for (kind, *_, source), (first, last) in zip(selections, pairwise(bounds), strict=True):
+        np.take(source, row[first:last], out=ends[first:last], mode="clip")
+        if kind == INTERVAL:
+            np.take(lower, row[first:last], out=starts[first:last], mode="clip")
+    kinds, causes = (
+        np.repeat(np.array([s[i] for s in selections], np.int8), sizes) for i in (0, 1)
+    )
+    return Terms(ends, starts, data.weight[row], kinds, causes, n_causes, row, constant)

@@ -94,6 +94,29 @@ def total_of(terms: Terms, logs: Array) -> float:
     return float((terms.signed_weight * logs).sum()) + terms.constant
 
 
+def _read_together(
+    log_curve: Callable[[int, Array], Curve], terms: Terms
+) -> dict[tuple[int, int, bool], Curve]:
+    """What ``term_logs`` will read, with one call for each curve, since a call may solve grids."""
+    wanted: dict[int, list[tuple[slice, bool]]] = {}
+    for kind, _, span in terms.groups:
+        if kind == INTERVAL:
+            for curve in (INCIDENCE, TAIL):
+                wanted.setdefault(curve, []).extend([(span, False), (span, True)])
+        else:
+            wanted.setdefault(DENSITY if kind == EXACT else TAIL, []).append((span, False))
+    found = {}
+    for curve, readings in wanted.items():
+        times = [read_times(terms, *reading) for reading in readings]
+        (logs, drift), first = log_curve(curve, np.concatenate(times)), 0
+        for span, at_lower in readings:
+            own = slice(first, first := first + span.stop - span.start)
+            found[curve, span.start, at_lower] = Curve(
+                logs[own], None if drift is None else drift[own]
+            )
+    return found
+
+
 def curve_term_logs(
     log_curve: Callable[[int, Array], Curve],
     cure_fraction: float,
@@ -103,17 +126,15 @@ def curve_term_logs(
     """The logarithm of each term, and the log-likelihood's change at the last grid halving."""
     error = 0.0
     shift, tilt = (None, None) if offsets is None else offsets(terms)
-    known: dict[tuple[int, int, bool], Curve] = {}
+    known = _read_together(log_curve, terms) if shift is None else {}
 
     def read(curve: int, cause: int, span: slice, at_lower: bool) -> tuple[Array, Pull]:
-        times, key = read_times(terms, span, at_lower), (curve, span.start, at_lower)
+        times = read_times(terms, span, at_lower)
         extra = np.zeros(len(times)) if tilt is None else tilt[span, cause]
         if cause == terms.n_causes:
             return extra + np.log(cure_fraction), lambda outer: None
         if shift is None:
-            if key not in known:
-                known[key] = log_curve(curve, times)
-            logs, drift = known[key]
+            logs, drift = known[curve, span.start, at_lower]
         else:
             logs, drift = log_curve(curve, times * np.exp(-shift[span, cause]))
             if curve == DENSITY:

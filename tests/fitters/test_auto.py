@@ -134,10 +134,10 @@ def test_wide_intervals_of_a_sharp_law():
 
 def test_a_cure_gets_weight_only_where_the_survival_levels_off(fit):
     truth = phfit.CureModel(phfit.IndependentRisks({1: weibull_min(2)}), 0.4)
-    found = fitted(censored(truth.sample(1000, 0), 6.0))
+    found = fitted(frame := censored(truth.sample(1000, 0), 6.0))
     assert "Cure, with Weibull times" in found.components_.index
     assert found.model_.mean() == np.inf and "levels off" in found.explanation_
-    assert found.model_.survival(30)[0] == pytest.approx(0.4, abs=0.04)
+    assert found.model_.survival(30)[0] == pytest.approx((frame.time == 6).mean(), abs=0.01)
     assert fit.cure_fraction_ == 0
 
 
