@@ -22,7 +22,9 @@ from benchmarks import (
 )
 
 SECTIONS = {
-    "peers": peers.run,
+    "peers": peers.exact_times,
+    "peers-censored": peers.incomplete_data,
+    "peers-splines": peers.splines,
     "kernel": scaling.kernel,
     "rows": scaling.rows,
     "phases": scaling.phases,

@@ -120,18 +120,25 @@ def processor_seconds(work: Callable[[], object]) -> float:
 
 
 def log_likelihood_by_expm(
-    initial: Any, rates: Any, exits: Any, time: Any, cause: Any, weight: Any = 1
+    initial: Any, rates: Any, exits: Any, time: Any, cause: Any, weight: Any = 1, step: float = 0
 ) -> float:
-    """Causes are columns of ``exits`` counted from 1, and 0 is censored."""
+    """Causes are columns of ``exits`` counted from 1, and 0 is censored.
+
+    With a ``step``, each failure lies within that long before its time.
+    """
     times, index = np.unique(time, return_inverse=True)
     states = np.array([initial @ expm(rates * t) for t in times])
-    values = states @ np.column_stack([np.ones(len(initial)), exits])
+    failing = states @ exits
+    if step:
+        before = np.array([initial @ expm(rates * max(t - step, 0)) for t in times])
+        failing = (states - before) @ np.linalg.solve(rates, exits)
+    values = np.column_stack([states.sum(axis=1), failing])
     return float(np.sum(weight * np.log(values[index, cause])))
 
 
-def rechecked(model: Any, frame: pd.DataFrame) -> float:
+def rechecked(model: Any, frame: pd.DataFrame, step: float = 0) -> float:
     cause = frame["cause"].map({label: j + 1 for j, label in enumerate(model.causes)}).fillna(0)
     parts = (model.initial, model.subgenerator, model.exit_rates)
     return log_likelihood_by_expm(
-        *parts, frame["time"], cause.to_numpy(int), frame.get("weight", 1)
+        *parts, frame["time"], cause.to_numpy(int), frame.get("weight", 1), step
     )

@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -30,6 +31,13 @@ Objectives = Callable[[Array, Array, Array, Array], None]
 
 _LONGEST_STEP = 2.0  # parameters are logarithms, roots and angles
 _CALM_STEPS, _MOST_TRIALS = 3, 25
+
+
+@runtime_checkable
+class Batched(Protocol):
+    """An objective that can also take many points in one call."""
+
+    def fill(self, thetas: Array, wanted: Array, values: Array, gradients: Array) -> None: ...
 
 
 @dataclass
@@ -225,13 +233,23 @@ def climb(objective: Objective, theta: Array, metric: Array, max_iter: int, tol:
     def of_one(trials: Array, wanted: Array, values: Array, gradients: Array) -> None:
         values[0], gradients[0] = objective(trials[0].copy())
 
-    return climb_together(of_one, theta[None], metric[None], max_iter, tol)[0]
+    objectives = objective.fill if isinstance(objective, Batched) else of_one
+    return climb_together(objectives, theta[None], metric[None], max_iter, tol)[0]
+
+
+def _gradients(objective: Objective, points: Array) -> Array:
+    if not isinstance(objective, Batched):
+        return np.reshape([objective(point)[1] for point in points], points.shape)
+    values, gradients = np.empty(len(points)), np.empty(points.shape)
+    objective.fill(np.ascontiguousarray(points), np.ones(len(points), bool), values, gradients)
+    return gradients
 
 
 def curvature(objective: Objective, theta: Array, directions: Array, step: float = 1e-5) -> Array:
     """Minus the Hessian along the columns of ``directions``, from differences of the gradient."""
-    rows = [objective(theta - step * d)[1] - objective(theta + step * d)[1] for d in directions.T]
-    matrix = np.reshape(rows, directions.T.shape) @ directions / (2 * step)
+    points = np.concatenate([theta - step * directions.T, theta + step * directions.T])
+    below, above = np.split(_gradients(objective, points), 2)
+    matrix = (below - above) @ directions / (2 * step)
     return (matrix + matrix.T) / 2
 
 

@@ -16,7 +16,7 @@ from phfit.families.cure import CureFamily, cure_angle
 from phfit.numerics.quasi_newton import Ascent, climb_together
 from phfit.optimize import em
 from phfit.optimize.coxian_em import EmStep, hidden_path_step, step_with_cure
-from phfit.optimize.coxian_starts import Coxian, Starts
+from phfit.optimize.coxian_starts import MANY_PHASES, Coxian, Starts
 from phfit.optimize.cure_search import initial_cure_fraction
 from phfit.optimize.search import (
     SAME_OPTIMUM,
@@ -24,12 +24,14 @@ from phfit.optimize.search import (
     Control,
     Optimum,
     continued,
+    count_near,
     distinct,
     likelihood_scale,
     ranked,
 )
 
 _PARENTS = 3
+_MOST_ROUNDS, _IDLE_ROUNDS = 8, 2
 _TRIAL_ITERATIONS = 50
 _RANKING_TOLERANCE = 1e-3
 _BATCH_NUMBERS = 2**17  # in the metrics of one batch of climbs, which should stay in the cache
@@ -78,6 +80,28 @@ def _ranked_climbs(
     return ranked([ascent for batch in found for ascent in batch])
 
 
+def _best_laws(family: CoxianFamily, ascents: list[Ascent]) -> list[Coxian]:
+    return [family.canonical(ascent.theta) for ascent in distinct(ascents, _PARENTS)]
+
+
+def _rearranged(
+    family: CoxianFamily,
+    ascents: list[Ascent],
+    starts: Starts,
+    climbs: Callable[[Array], list[Ascent]],
+    generator: np.random.Generator,
+) -> list[Ascent]:
+    """More rounds of as many climbs, from next to the best so far, for as long as they gain."""
+    total, idle = len(ascents), 0
+    for _ in range(_MOST_ROUNDS):
+        points = starts.rearranged(_best_laws(family, ascents), total, generator)
+        best, ascents = ascents[0].value, ranked(ascents + climbs(np.array(points)))
+        idle = 0 if ascents[0].value > best + 5 * SAME_OPTIMUM else idle + 1
+        if idle == _IDLE_ROUNDS:
+            break
+    return ascents
+
+
 def grow_coxians(
     terms: Terms,
     causes: tuple[Label, ...],
@@ -94,12 +118,16 @@ def grow_coxians(
         for order in orders:
             family = largest.of_order(order)
             total = control.n_starts or _default_starts(order, len(causes))
-            points = starts.mixed(parents, order, total, control.generator(order))
-            ascents = _ranked_climbs(step, family, nodes, control, np.array(points))
-            best = [family.canonical(ascent.theta) for ascent in distinct(ascents, _PARENTS)]
+            climbs = partial(_ranked_climbs, step, family, nodes, control)
+            generator = control.generator(order)
+            ascents = climbs(np.array(starts.mixed(parents, order, total, generator)))
+            if order == n_phases >= MANY_PHASES:
+                ascents = _rearranged(family, ascents, starts, climbs, generator)
             # Some optima need two new phases at once, so the last order's best stays a parent.
-            parents = best + parents[:1]
-            yield Candidates(family, nodes, ascents, [] if last is None else [family.embed(*last)])
+            parents = _best_laws(family, ascents) + parents[:1]
+            nested = [] if last is None else [family.embed(*last)]
+            at_best = count_near(ascents, ascents[0], likelihood_scale(nodes))
+            yield Candidates(family, nodes, ascents, nested, (total, min(at_best, total)))
             last = family, ascents[0].theta
             bar.update()
 

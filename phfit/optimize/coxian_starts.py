@@ -1,22 +1,44 @@
 """Starting points for a Coxian, all taken from the data's own time scales."""
 
-from collections.abc import Iterator
-from itertools import chain, count, islice, zip_longest
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import chain, count, cycle, islice, zip_longest
 
 import numpy as np
 
 from phfit._types import Array
 from phfit.data.terms import Terms
 from phfit.numerics.coxian import pack
+from phfit.numerics.kinds import ENTRY
 from phfit.numerics.ordering import descending, with_idle_phase
 
 Coxian = tuple[Array, Array]
+
+MANY_PHASES = 7  # from here on, optima are too many for growing alone to find the best
+
+
+def _runs(rates: Array) -> list[Array]:
+    """The phases, in runs of about equal rates."""
+    return np.split(np.arange(len(rates)), np.flatnonzero(rates[1:] < rates[:-1] / 1.3) + 1)
+
+
+def _reduced(parent: Coxian, generator: np.random.Generator) -> Coxian:
+    """Nearly the same law with fewer phases in one run, which are slowed to keep its mean."""
+    rates, table = parent[0].copy(), parent[1].copy()
+    runs = _runs(rates)
+    run = runs[generator.integers(len(runs))]
+    dropped = generator.permutation(run)[: generator.integers(1, max(len(run) // 2, 1) + 1)]
+    rates[run] *= max(1 - len(dropped) / len(run), 0.5)
+    kept = np.delete(np.arange(len(rates)), dropped)
+    np.add.at(table, kept[np.abs(dropped[:, None] - kept).argmin(axis=1)], table[dropped])
+    return descending(rates[kept], table[kept])
 
 
 class Starts:
     """Starts for one data set: fresh ones, and ones grown from fits with fewer phases."""
 
     def __init__(self, terms: Terms) -> None:
+        self._terms = terms
         self._shares, self._crude = terms.cause_shares(), terms.crude_rate()
         first, early = terms.event_quantiles(np.array([0.0, 0.2]))
         self._short = -np.log(early)  # the log rate of a delay that most failures could afford
@@ -45,10 +67,30 @@ class Starts:
         table = generator.dirichlet(np.full(m, 0.5), len(self._shares)).T * self._shares
         return self._blended(np.sort(rates)[::-1], table, 0.1)
 
+    def _ladder(self, m: int, generator: np.random.Generator) -> Array:
+        """Quick phases that end at a random quantile, and a few slow ones that span the rest.
+
+        Each failure is given to the phase that is on average reached nearest to its time.
+        """
+        terms, slow = self._terms, generator.integers(1, max(2, m // 4 + 1))
+        turn = terms.event_quantiles(generator.random(1))[0]
+        quick = turn * (np.arange(1, m - slow + 1) / (m - slow)) ** generator.uniform(1, 2)
+        end = max(2 * turn, terms.event_quantiles(np.array([0.95]))[0], 1 / self._crude)
+        gaps = np.sort(np.diff(np.append(quick, np.geomspace(turn, end, slow + 1)[1:]), prepend=0))
+        phase = np.searchsorted((np.cumsum(gaps) + np.roll(gaps, -1) / 2)[:-1], terms.time)
+        is_known, table = (
+            terms.is_event & (terms.cause < terms.n_causes),
+            np.zeros((m, terms.n_causes)),
+        )
+        np.add.at(table, (phase[is_known], terms.cause[is_known]), terms.weight[is_known])
+        table[-1] += terms.weight[~is_known & (terms.kind != ENTRY)].sum() * self._shares
+        return self._blended(1 / gaps, table / table.sum(), 0.1)
+
     def fresh(self, m: int, generator: np.random.Generator) -> Iterator[Array]:
         """Two plain starts, then random ones without end."""
         yield from (self._series(m, last) for last in (0.0, 0.9))
-        yield from (self._random(m, generator) for _ in count())
+        kinds = [self._random] if m < MANY_PHASES else [self._ladder, self._random]
+        yield from (kind(m, generator) for kind in cycle(kinds))
 
     def _divided(self, rates: Array, table: Array, m: int, members: Array) -> Array:
         """The new phases in series with some of the old, all sped up to keep their total mean."""
@@ -75,20 +117,19 @@ class Starts:
 
     def grown(self, parent: Coxian, m: int, generator: np.random.Generator) -> Iterator[Array]:
         """Ways to give a fit more phases, the likeliest first, without end."""
-        rates, table = parent
-        phases = np.arange(len(rates))
-        runs = np.split(phases, np.flatnonzero(rates[1:] < rates[:-1] / 1.3) + 1)
-        divided = (self._divided(rates, table, m, run) for run in runs + [phases] * (len(runs) > 1))
-        low, high = self._range
+        return (way() for way in self._ways_to_grow(parent, m, generator))
+
+    def _ways_to_grow(
+        self, parent: Coxian, m: int, generator: np.random.Generator
+    ) -> Iterator[Callable[[], Array]]:
+        runs, (low, high) = _runs(parent[0]), self._range
         offset = generator.random()  # golden-ratio steps cover the range evenly at any count
-        scales = (low + (high + 1 - low) * ((offset + 0.618034 * i) % 1) for i in count())
-        added = (
-            (self._delayed if scale > self._short and i % 2 else self._inserted)(
-                rates, table, m, scale
-            )
-            for i, scale in enumerate(scales)
-        )
-        return chain(divided, added)
+        for run in runs + [np.arange(len(parent[0]))] * (len(runs) > 1):
+            yield partial(self._divided, *parent, m, run)
+        for i in count():
+            scale = low + (high + 1 - low) * ((offset + 0.618034 * i) % 1)
+            way = self._delayed if scale > self._short and i % 2 else self._inserted
+            yield partial(way, *parent, m, scale)
 
     def mixed(
         self, parents: list[Coxian], m: int, total: int, generator: np.random.Generator
@@ -97,3 +138,16 @@ class Starts:
         grown = [self.grown(parent, m, generator) for parent in parents]
         sources = [*grown[:1], self.fresh(m, generator), *grown]
         return list(islice(chain.from_iterable(zip_longest(*sources)), total))
+
+    def rearranged(
+        self, best: list[Coxian], total: int, generator: np.random.Generator
+    ) -> list[Array]:
+        """Starts next to some fits: phases are taken from one run, and put to use elsewhere."""
+        found = []
+        for parent in islice(cycle([best[0], *best]), total):
+            smaller = _reduced(parent, generator)
+            way = generator.integers(2 * len(_runs(smaller[0])) + 2)
+            found.append(
+                next(islice(self._ways_to_grow(smaller, len(parent[0]), generator), way, None))()
+            )
+        return found
