@@ -353,14 +353,25 @@ class SemiMarkovFamily(Family):
         """The contained family in which some shapes, which would collapse, are held."""
         return replace(self, fixed=(*self.fixed, *shapes.items()), held=(*self.held, *shapes))
 
+    def _stopped(self, theta: Array) -> Array:
+        """Which laws in use are as sharp as the default bound lets them be."""
+        bounds, sharpness = np.array(self.max_sharpness), np.exp(self.values(theta).log_sharpness)
+        is_estimated = np.isin(self._statuses(theta)[-len(bounds) :], (FREE, AT_BOUND))
+        at_default = (sharpness > 0.99 * bounds) & (bounds < _MAX_REGULAR)
+        return is_estimated & at_default & (not self.is_bound_given)
+
+    def moderate_shapes(self, theta: Array) -> dict[str, float]:
+        """For each law that the default bound stops, a shape that is half as sharp."""
+        laws = np.flatnonzero(self._stopped(theta))
+        shapes = (np.array(self.max_sharpness) / 2) ** self._powers
+        return {self.structure.shape_names[law]: float(shapes[law]) for law in laws}
+
     def widened(self, theta: Array) -> Self | None:
         """The family with room for the shapes that the default bound stops, if it stops any."""
-        bounds = np.array(self.max_sharpness)
-        stopped = (self._statuses(theta)[-len(bounds) :] == AT_BOUND) & (bounds < _MAX_REGULAR)
-        stopped &= self.values(theta).log_sharpness > 0
-        if self.is_bound_given or not stopped.any():
+        if not (stopped := self._stopped(theta)).any():
             return None
-        return replace(self, max_sharpness=tuple(np.where(stopped, _MAX_REGULAR, bounds).tolist()))
+        bounds = np.where(stopped, _MAX_REGULAR, self.max_sharpness)
+        return replace(self, max_sharpness=tuple(bounds.tolist()))
 
 
 def _lattice_size(refinement: float) -> int:

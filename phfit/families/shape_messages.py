@@ -55,7 +55,8 @@ def shape_warnings(
         held = ", ".join(f"{name} at {dict(family.fixed)[name]:.3g}" for name in family.held)
         found.append(
             "No sound maximum was found with every shape free: a sojourn collapses onto a few "
-            f"tied or lone times. This is the contained model that holds {held}. {remedy}"
+            "tied or lone times, or drifts to an extreme shape for little gain. This is the "
+            f"contained model that holds {held}. {remedy}"
         )
     if spikes:
         found.append(

@@ -107,6 +107,13 @@ class Structure:
         """Whether a time and a cause leave some of the path unknown."""
         return bool(self.inner.any()) or len(self.states) > 1
 
+    @property
+    def has_loop(self) -> bool:
+        """Whether a path can return to a state."""
+        moves, inner = np.zeros((len(self.states),) * 2), self.inner
+        moves[self.source[inner], self.target[inner]] = 1
+        return bool((moves * reachability(moves).T).any())
+
     def split(self, flat: Array) -> Values:
         """``Values`` from their concatenation."""
         a, b = len(self.states), len(self.states) + len(self.edges)

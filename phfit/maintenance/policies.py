@@ -184,11 +184,14 @@ class InspectedLives:
         Where lives are regular, the cost dips at each interval that divides one.
         """
         law, life = self._law, typical_life(self._model)
+        # A chain of m phases has no feature narrower than 1 / sqrt(m) of its time.
+        phases = self._model.n_phases if isinstance(self._model, PhaseType) else np.inf
+        per_decade = int(min(12 * np.sqrt(phases), 200))
         likeliest = law.atoms.times[np.argsort(-law.atoms.masses.sum(axis=1))[:8]]
         grid = np.concatenate(
             [
                 log_grid(life / _REACH, law.end * _REACH, 8),
-                log_grid(life / 30, life * 3, 200),
+                log_grid(life / 30, life * 3, per_decade),
                 np.divide.outer(likeliest[likeliest > 0], np.arange(1, 17)).ravel(),
             ]
         )

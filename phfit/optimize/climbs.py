@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import cycle, islice
 from typing import NamedTuple
@@ -13,7 +14,13 @@ from phfit.families.semi_markov import SemiMarkovFamily
 from phfit.families.spikes import SpikeTest
 from phfit.families.structure import Values
 from phfit.numerics.quasi_newton import Ascent, climb
-from phfit.optimize.search import SAME_OPTIMUM, Control, continued, ranking_tolerance
+from phfit.optimize.search import (
+    SAME_OPTIMUM,
+    Control,
+    continued,
+    likelihood_scale,
+    ranking_tolerance,
+)
 from phfit.optimize.semi_markov_starts import Move
 
 _LEG = 12  # iterations between looks at a climb
@@ -37,6 +44,8 @@ class Climbs:
         self.family, self.test, self._nodes, self._control = family, test, nodes, control
         self.objective, self._tol = family.objective(nodes, 1), ranking_tolerance(nodes, control)
         self.judged: list[Judged] = []
+        # Round a loop, a coarse lattice can be unstable, and a climb can find that and feed on it.
+        self._finer = family.objective(nodes, 2) if family.structure.has_loop else None
 
     def start_at(self, values: Values) -> Array:
         """A start at a model's numbers, or near them if they lie on the boundary."""
@@ -46,6 +55,10 @@ class Climbs:
         return max(self.judged, key=lambda each: (each.standing, each.ascent.value))
 
     def _judge(self, ascent: Ascent) -> Judged:
+        if self._finer is not None and math.isfinite(ascent.value):
+            value = self._finer(ascent.theta)[0]
+            if not value > ascent.value - likelihood_scale(self._nodes):
+                ascent = replace(ascent, value=value if value < ascent.value else -math.inf)
         if not math.isfinite(ascent.value):
             return Judged(-math.inf, ascent)
         handicaps = self.family.degeneracies(ascent.theta, self._nodes, self.test)

@@ -26,6 +26,7 @@ from phfit.optimize.search import (
 )
 
 _MOST_POLISHED = 6
+_EVIDENCE = 2.0  # in log-likelihood: about a test at the 5% level
 
 
 def _core(family: Family) -> SemiMarkovFamily:
@@ -102,20 +103,38 @@ def _chosen(found: Candidates, terms: Terms, control: Control) -> Candidates:
     return _held(found, starts[0].theta, contained, terms, control)
 
 
-def _widened(optimum: Optimum, terms: Terms, control: Control, report: bool) -> Optimum:
-    """The optimum once regular sojourns may pass the search's bound, if that is still sound."""
-    old = optimum.family
-    core = _core(old).widened(_core_theta(old, optimum.theta))
-    if core is None:
+def _refitted(
+    optimum: Optimum, core: SemiMarkovFamily, terms: Terms, control: Control, report: bool
+) -> Optimum:
+    """The optimum next to this one, in a family with other bounds or held shapes."""
+    family = _with_core(optimum.family, core)
+    start, counts = (
+        _moved(optimum.family, optimum.theta, family),
+        (optimum.n_starts, optimum.n_at_best),
+    )
+    found = Candidates(family, family.nodes(terms, 1), [Ascent(start, -math.inf)], [start], counts)
+    return finish(found, terms, control, report)
+
+
+def _off_the_bound(
+    optimum: Optimum, least: float, terms: Terms, control: Control, report: bool
+) -> Optimum:
+    """The optimum once the laws that the search's bound stops are settled.
+
+    A law that the data hardly see drifts to the bound, and is held at a moderate shape, if that
+    keeps the value above ``least``. One that is really regular may pass the bound.
+    """
+    core, theta = _core(optimum.family), _core_theta(optimum.family, optimum.theta)
+    if (wider := core.widened(theta)) is None:
         return optimum
-    family = _with_core(old, core)
-    start = _moved(old, optimum.theta, family)
-    ascent = Ascent(start, optimum.log_likelihood, history=optimum.history.tolist())
-    counts = optimum.n_starts, optimum.n_at_best
-    found = Candidates(family, family.nodes(terms, 1), [ascent], [start], counts)
-    wider = finish(found, terms, control, report)
-    gains = wider.converged and wider.log_likelihood > optimum.log_likelihood + SAME_OPTIMUM
-    return wider if gains and not spikes_of(family, wider.theta, terms) else optimum
+    value = optimum.log_likelihood
+    moderate = core.holding(core.moderate_shapes(theta))
+    for other, needed in ((moderate, max(value - _EVIDENCE, least)), (wider, value + SAME_OPTIMUM)):
+        again = _refitted(optimum, other, terms, control, report)
+        is_sound = again.converged and not spikes_of(again.family, again.theta, terms)
+        if is_sound and again.log_likelihood > needed:
+            return again
+    return optimum
 
 
 def finish_interior(
@@ -126,7 +145,9 @@ def finish_interior(
         return finish(found, terms, control, report)
     chosen = _chosen(replace(found, counts=start_counts(found, terms)), terms, control)
     optimum = finish(replace(chosen, is_polished=True), terms, control, report)
-    optimum = _widened(optimum, terms, control, report)
+    objective = found.family.objective(found.nodes, 1)
+    least = max((objective(theta)[0] for theta in found.nested), default=-math.inf)
+    optimum = _off_the_bound(optimum, least, terms, control, report)
     family, core = optimum.family, _core(optimum.family)
     theta, spikes = _core_theta(family, optimum.theta), spikes_of(family, optimum.theta, terms)
     gaps = np.array([ascent.value for ascent in found.ascents]) - optimum.log_likelihood

@@ -8,7 +8,7 @@ from scipy.stats import weibull_min
 
 import phfit
 from phfit import SemiMarkovFitter
-from tests.support import censored_sample, shared, warnings_allowed
+from tests.support import censored, censored_sample, shared, warnings_allowed
 
 
 def shapes(fit):
@@ -86,3 +86,28 @@ def test_real_sets_give_no_spike(name, resolution):
         )
     assert not [message for message in fit.warnings_ if "spike" in message]
     assert fit.log_likelihood_ >= max(each.log_likelihood_ for each in smaller) - 1e-6
+
+
+def test_the_search_is_not_misled_by_a_coarse_lattice_round_a_loop():
+    laws = {
+        (1, 2): (0.7, 3, 2),
+        (1, 3): (0.3, 1.5, 1),
+        (2, 1): (0.4, 2, 1.5),
+        (2, 4): (0.6, 2.5, 2.5),
+    }
+    truth = phfit.SemiMarkov(
+        {1: 1}, {e: (p, weibull_min(k, scale=s)) for e, (p, k, s) in laws.items()}
+    )
+    fit = SemiMarkovFitter(transitions=list(laws), initial=1).fit(
+        frame := censored(truth.sample(3000, 0), 10)
+    )
+    assert shapes(fit).max() < 9 and fit.log_likelihood_ > truth.log_likelihood(frame)
+
+
+@pytest.mark.parametrize("n", [80, 2000])
+def test_a_fixed_delay_is_called_regular_only_on_evidence(n, capsys):
+    frame = pd.DataFrame({"time": 0.3 - np.log((np.arange(n) + 0.5) / n), "cause": 1})
+    fit = SemiMarkovFitter(transitions=[("a", "b"), ("b", 1)], sojourn={"b": "exponential"})
+    with warnings_allowed():
+        text = summary_of(fit.fit(frame), capsys)
+    assert ("very regular" in text) == (n > 80) != ("holds shape[a->b] at 5" in text)
