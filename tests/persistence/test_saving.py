@@ -114,6 +114,28 @@ def test_format_1_gives_what_its_release_gave_also_when_saved_again(name, tmp_pa
     assert (band["lower"] < band["upper"]).all()
 
 
+FORMAT_2 = ROOT / "tests/fixtures/format-2"
+SAVED = json.loads((FORMAT_2 / "expected.json").read_text())
+
+
+def answers_of_format_2(fit, name):
+    if name == "paths":
+        return results(fit, name)
+    if name == "aalen_johansen":
+        return [*results(fit, name), fit.confidence_bands(TIMES, kind="time_lost")]
+    if "formula" in name:
+        return [*answers(fit, name), fit.contrast("sex", ["F", "M"], [100])]
+    return [*answers(fit, name), fit.forecast(50, [0, 10, 20])]
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_files_of_format_2_give_what_they_gave(name):
+    found = answers_of_format_2(phfit.load(FORMAT_2 / f"{name}.json"), name)
+    for table, values in zip(found, SAVED[name], strict=True):
+        numbers = table.select_dtypes(float).to_numpy().ravel()
+        assert_allclose(numbers, np.array(values, dtype=float).ravel(), rtol=1e-4, atol=1e-9)
+
+
 def test_files_do_not_depend_on_the_optimisers_coordinates(tmp_path, monkeypatch):
     saved = phfit.load(FORMAT_1 / "two_states.json").save(tmp_path / "a.json")
     usual = SemiMarkovFamily._sine_range.func
