@@ -23,6 +23,7 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give the types in words
 add_module_names = False
 napoleon_use_ivar = True
+strip_signature_backslash = True  # or model_ would lose its underscore
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 

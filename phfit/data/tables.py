@@ -18,6 +18,7 @@ from phfit.data.covariates import Covariates, with_covariates
 from phfit.data.inspections import bound_notes, interval_ends, with_survivors
 from phfit.data.observations import Observations
 from phfit.data.options import ROUNDINGS, DataOptions
+from phfit.data.oversights import oversights
 from phfit.data.terms import zero_time_note
 from phfit.data.units import group_codes, refuse_units, unit_codes, varies_within
 from phfit.io.columns import column, is_duration, non_negative, numbers, refuse_rows
@@ -205,9 +206,8 @@ def read_for_fitting(table: object, options: DataOptions) -> Dataset:
     data, covariates = with_covariates(observe(frame, options), frame, options)
     if data.cluster is not None and not data.cluster.any():
         raise DataError(f"Column {options.cluster_col!r} has one cluster. Robust errors need many.")
-    data = replace(
-        data, notes=(*data.notes, *(note + _rounding_advice(data) for note in zero_time_note(data)))
-    )
+    at_zero = [note + _rounding_advice(data) for note in zero_time_note(data)]
+    data = replace(data, notes=(*data.notes, *at_zero, *oversights(frame, options, data)))
     for note in data.notes:
         warn(note, DataWarning)
     return Dataset(data, covariates, options, frame)

@@ -171,6 +171,8 @@ class IndependentFamily(HazardFamily):
         ]
 
     def remarks(self, theta: Array) -> list[str]:
+        if len(self.causes) == 1:
+            return []
         return [
             "Each law describes a cause as if it acted alone. That reading rests on independence, "
             "which the data cannot check; the incidences and the survival do not."

@@ -141,7 +141,7 @@ class AalenJohansenFitter(Fitter):
 
     @property
     def summary(self) -> pd.DataFrame:
-        """By time and cause: numbers at risk, events, and the incidence with error and limits."""
+        """The numbers at risk, the events, and the incidence with its error and limits."""
         found, errors = self._fitted().estimate, self._fitted().errors
         lower, upper = probability_limits(found.incidence, errors, 0.95)
         values = {

@@ -12,7 +12,7 @@ from phfit.optimize.search import Control
 from phfit.results.result import FitResult, Result, Solution, fit_result_of, result_of
 from phfit.results.steps import StepsResult
 from phfit.selection.combining import best_combination, reweighted_refit
-from phfit.selection.explanation import explanation, rounding_note
+from phfit.selection.explanation import cured_share, explanation, rounding_note, uneven_ties
 
 _MAX_ITER, _TOL = 1000, 1e-6
 
@@ -99,7 +99,8 @@ class AutoFitter(ParametricFitter):
             dataset = _with_resolution(dataset, step)
         solution = best_combination(dataset.data, dataset.covariates, control)
         notes = explanation(solution, dataset.data) + notes
-        return replace(solution, notes=tuple(notes), dataset=dataset)
+        warnings = tuple(uneven_ties(dataset.data))
+        return replace(solution, notes=tuple(notes), warnings=warnings, dataset=dataset)
 
     def _take(self, result: Result | StepsResult) -> None:
         if isinstance(result, FitResult):
@@ -108,7 +109,7 @@ class AutoFitter(ParametricFitter):
 
     @property
     def components_(self) -> pd.DataFrame:
-        """The combined models, heaviest first: ``weight``, ``log_likelihood``, ``n_parameters``."""
+        """The combined models with their weights, log-likelihoods and sizes, heaviest first."""
         rows = {
             each.name: (each.weight, each.log_likelihood, float(each.n_parameters))
             for each in fit_result_of(self).components
@@ -116,6 +117,14 @@ class AutoFitter(ParametricFitter):
         columns = ["weight", "log_likelihood", "n_parameters"]
         table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
         return table.rename_axis("component").sort_values("weight", ascending=False, kind="stable")
+
+    @property
+    def cure_fraction_(self) -> float:
+        """The share of units that never fail, by the cure models among the components; else 0.
+
+        ``model_.cure_fraction`` is smaller, since it averages this with the other models' 0.
+        """
+        return cured_share(fit_result_of(self).components)
 
     @property
     def explanation_(self) -> str:

@@ -255,6 +255,11 @@ class ParametricFitter(Fitter):
         return result_of(self).summary.copy()
 
     @property
+    def last_time_(self) -> float:
+        """The last observed time, past which every prediction is extrapolated."""
+        return result_of(self).description.last_time
+
+    @property
     def cure_fraction_(self) -> float:
         """The share of units that never fail; with covariates, of units at their means."""
         return self.model_.cure_fraction

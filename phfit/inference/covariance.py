@@ -18,8 +18,10 @@ from phfit.families.base import Family
 from phfit.inference.bands import jacobian
 from phfit.inference.information import sandwich
 from phfit.models.regression import Request
+from phfit.numerics.quasi_newton import curvature
 
 _STEP = 1e-4
+_RATIOS = (0.02, 10.0)  # of curvature to outer product, within which the curvature is believed
 _SCORES_IN_MEMORY = 20_000_000
 _EARLY_TIMES = np.array([1 / 64, 1 / 16, 1 / 4, 1 / 2, 1])  # of the time to a first event
 
@@ -140,6 +142,29 @@ def _before_first_events(
     return np.nan_to_num(jacobian(shares, theta) / np.sqrt(variance)[:, None], posinf=0, neginf=0)
 
 
+def _by_curvature(
+    family: Family,
+    theta: Array,
+    refinement: float,
+    data: Observations,
+    factor: Array,
+    further: Array,
+) -> Array:
+    """A factor of the inverse information, from that of the scores' inverse outer product.
+
+    The two differ where the model is wrong, which is what a sandwich is for. Along a direction that
+    curves the wrong way, or only because of the boundary, the outer product stands.
+    """
+    likelihood = family.with_rows(data).log_likelihood(likelihood_terms(data), 2 * refinement)
+    with np.errstate(all="ignore"):
+        information = curvature(likelihood, theta, np.eye(len(theta))) + further.T @ further
+    ratios, vectors = np.linalg.eigh(
+        np.nan_to_num(factor.T @ information @ factor, posinf=0, neginf=0)
+    )
+    is_sound = (ratios > _RATIOS[0]) & (ratios < _RATIOS[1])
+    return factor @ vectors / np.sqrt(np.where(is_sound, ratios, 1))
+
+
 def curve_covariance(
     family: Family, theta: Array, refinement: float, data: Observations, observed: Request
 ) -> Covariance:
@@ -152,6 +177,7 @@ def curve_covariance(
     # A small ridge stands in for the directions that change nothing.
     factor = vectors / np.sqrt(np.maximum(values, 0) + 1e-12 * values.max(initial=1.0))
     if data.robust:
+        factor = _by_curvature(family, theta, refinement, data, factor, further)
         design_effect = np.trace(of_clusters) / np.trace(of_rows)
         factor = sandwich(factor, of_clusters + design_effect * further.T @ further)
     slopes = jacobian(family.parameter_values, theta, 1e-6)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from phfit._errors import DataError, DataWarning, ModelError, warn
+from phfit._limits import MAX_GROUPS
 from phfit._types import Array
 from phfit.data.arguments import with_named_columns
 from phfit.data.groups import by_label, require_constant, with_column
@@ -20,6 +21,7 @@ from phfit.numerics.aalen_johansen import weight_from
 from phfit.numerics.chi_square import chi_square
 from phfit.numerics.gray import gray_scores
 
+_FAILURES_IN_GROUP = 5
 _MOST_GROUPS, _MOST_STRATA = 100, 1000
 _INSTEAD = "Compare the groups with a fit's contrast instead."
 
@@ -145,5 +147,11 @@ def gray_test(
         raise DataError(f"Column {by!r} has one value, and the test needs two groups or more.")
     for note in data.notes:
         warn(note, DataWarning)
+    if len(groups) > max(MAX_GROUPS, data.weight @ data.is_event / _FAILURES_IN_GROUP):
+        warn(
+            f"Column {by!r} makes {len(groups)} groups, with under {_FAILURES_IN_GROUP} failures "
+            "each on average, so the p-values may be far too small. Cut it into a few groups.",
+            DataWarning,
+        )
     layers = [] if strata is None else masks_of(strata, "strata", _MOST_STRATA)
     return gray_table(data, groups, layers, float(rho))

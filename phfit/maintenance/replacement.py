@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LEAST_SAVING = 1e-6  # a smaller share of the cost may be the error of a model's solver
+_MUCH_UNSEEN = 0.2
 _AGES_PER_PANEL = 12
 _JUST_BEFORE = 1 - 1e-9
 
@@ -37,6 +38,8 @@ class _Limits(Protocol):
 
 @runtime_checkable
 class _Refittable(Fit, Protocol):
+    @property
+    def last_time_(self) -> float: ...
     def bootstrap(
         self,
         function: Callable[[Model], Array],
@@ -74,6 +77,9 @@ class BestReplacement:
         saving means that doing so may cost more than running to failure.
     level : float or None
         The intervals' confidence level.
+    extrapolated : float
+        For a fit, the share of units that outlive the last observed time. The cost of running to
+        failure, and so whether replacing pays, rests on the fitted tail for those.
     """
 
     age: float
@@ -84,6 +90,7 @@ class BestReplacement:
     reason: str = ""
     intervals: pd.DataFrame | None = None
     level: float | None = None
+    extrapolated: float = 0.0
 
     @property
     def saving(self) -> float:
@@ -123,6 +130,11 @@ class BestReplacement:
                 f"Replace at age {self.age:.5g}, at a cost per unit time of {self.cost_rate:.5g}.\n"
                 f"That saves {100 * self.relative_saving:.3g}% of the "
                 f"{self.cost_rate_without_replacement:.5g} that running to failure costs."
+            )
+        if self.extrapolated > _MUCH_UNSEEN:
+            answer += (
+                f"\nThis rests on the fitted tail: {self.extrapolated:.0%} of the units outlive "
+                "the data, and another model may disagree."
             )
         if self._age_limits is None or self.level is None:
             return answer
@@ -234,6 +246,8 @@ def best_replacement_age(
     planned = positive(planned_cost, "planned_cost")
     failure = costs_by_cause(failure_cost, unit, "failure_cost")
     best = _AgeReplacement(unit, planned, failure).best()
+    if isinstance(model, _Refittable):
+        best = replace(best, extrapolated=float(unit.survival(model.last_time_)[0]))
     if not n_boot:
         return best
     if not isinstance(model, _Refittable):

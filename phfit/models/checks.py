@@ -18,7 +18,7 @@ def as_times(times: ArrayLike, time_unit: str | None = None) -> Array:
             raise DataError("The model's unit of time is not known, so give the times as numbers.")
         given = numbers(series, time_unit)
     if given.ndim != 1 or given.dtype.kind in "Mc":
-        raise DataError("Give the times as one number or a flat sequence of numbers.")
+        raise DataError("Give the times first, as one number or a flat sequence of numbers.")
     try:
         values = given.astype(float)
     except (TypeError, ValueError):

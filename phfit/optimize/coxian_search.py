@@ -125,7 +125,7 @@ def grow_coxians(
                 ascents = _rearranged(family, ascents, starts, climbs, generator)
             # Some optima need two new phases at once, so the last order's best stays a parent.
             parents = _best_laws(family, ascents) + parents[:1]
-            nested = [] if last is None else [family.embed(*last)]
+            nested: list[Array] = [] if last is None else [family.embed(*last)]
             at_best = count_near(ascents, ascents[0], likelihood_scale(nodes))
             yield Candidates(family, nodes, ascents, nested, (total, min(at_best, total)))
             last = family, ascents[0].theta

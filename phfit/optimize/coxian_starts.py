@@ -146,7 +146,7 @@ class Starts:
         found = []
         for parent in islice(cycle([best[0], *best]), total):
             smaller = _reduced(parent, generator)
-            way = generator.integers(2 * len(_runs(smaller[0])) + 2)
+            way = int(generator.integers(2 * len(_runs(smaller[0])) + 2))
             found.append(
                 next(islice(self._ways_to_grow(smaller, len(parent[0]), generator), way, None))()
             )

@@ -25,7 +25,7 @@ from phfit.optimize.search import (
     start_counts,
 )
 
-_MOST_POLISHED = 6
+_MOST_POLISHED, _MOST_TRIED = 6, 30  # the second while none has stayed sound
 _EVIDENCE = 2.0  # in log-likelihood: about a test at the 5% level
 
 
@@ -82,7 +82,7 @@ def _chosen(found: Candidates, terms: Terms, control: Control) -> Candidates:
     best, highest = None, contained
     tried: list[Ascent] = []
     for ascent in found.ascents:
-        if len(tried) == _MOST_POLISHED:
+        if len(tried) >= (_MOST_TRIED if best is None else _MOST_POLISHED):
             break
         if ascent.value < least - SAME_OPTIMUM or any(
             abs(ascent.value - other.value) < SAME_OPTIMUM for other in tried
@@ -99,8 +99,9 @@ def _chosen(found: Candidates, terms: Terms, control: Control) -> Candidates:
         best = again if standing(family, again, terms) > contained else None
     if best is not None:
         return replace(found, ascents=[best])
-    starts = [ascent for ascent in tried if not ascent.converged] + nested + found.ascents
-    return _held(found, starts[0].theta, contained, terms, control)
+    starts = [ascent for ascent in tried if not ascent.converged][:2] + nested or found.ascents[:1]
+    held = [_held(found, start.theta, contained, terms, control) for start in starts]
+    return max(held, key=lambda each: standing(each.family, each.ascents[0], terms))
 
 
 def _refitted(

@@ -115,7 +115,7 @@ class Report:
 
     @property
     def findings(self) -> list[str]:
-        """The page's main sentences: the data, the recommendation, and what follows from it."""
+        """The page's main sentences, on the data, the recommendation and what follows from it."""
         return findings.main_findings(self._study)
 
     def figures(self) -> dict[str, "Figure"]:

@@ -1,11 +1,15 @@
 """What a user should be warned of about a fit."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from phfit._text import counted, listed
 from phfit.data.designs import Designs
+from phfit.data.observations import Observations
 from phfit.data.terms import event_bounds
 from phfit.families.parameters import UNDETERMINED
+from phfit.results.component import Component
 from phfit.results.result import FitResult, combined
 
 _PLATEAU = 0.1  # the hazard to come in a second follow-up, as a share of that in the first
@@ -19,15 +23,19 @@ def not_converged(max_iter: int, accelerate: bool = True) -> str:
     )
 
 
-def _baseline_survival(result: FitResult, times: list[float]) -> list[float]:
-    regression = combined(result.components, quick=True)
-    at_means = Designs(*(np.zeros((1, m.shape[1])) for m in result.rows().designs.matrices))
+def _baseline_survival(
+    components: Sequence[Component], data: Observations, times: list[float]
+) -> list[float]:
+    regression = combined(components, quick=True)
+    at_means = Designs(*(np.zeros((1, m.shape[1])) for m in data.designs.matrices))
     return np.exp(regression.log_survival(np.array([times]), at_means)[0]).tolist()
 
 
 def _before_entry(result: FitResult) -> list[str]:
     first = result.description.first_entry
-    if not first or (lost := 1 - _baseline_survival(result, [first])[0]) < 0.01:
+    if not first:
+        return []
+    if (lost := 1 - _baseline_survival(result.components, result.rows(), [first])[0]) < 0.01:
         return []
     return [
         f"No unit was seen before time {first:g}, and the fit has {lost:.0%} fail by then, which "
@@ -35,15 +43,22 @@ def _before_entry(result: FitResult) -> list[str]:
     ]
 
 
+def plateau_level(components: Sequence[Component], data: Observations) -> float | None:
+    """Where a fit's survival stays, if it would hardly fall in a second follow-up."""
+    if data.is_event.all():
+        return None
+    first, last = 0.0 if data.entry is None else float(data.entry.min()), float(data.upper.max())
+    start, end, later = _baseline_survival(components, data, [first, last, 2 * last - first])
+    return end / start if end > 0.02 * start and later > end * (end / start) ** _PLATEAU else None
+
+
 def _plateau(result: FitResult) -> list[str]:
-    first, last = result.description.first_entry, result.description.last_time
-    if result.components[0].family.has_cure or not result.description.n_censored:
+    if result.components[0].family.has_cure:
         return []
-    start, end, later = _baseline_survival(result, [first, last, 2 * last - first])
-    if not (end > 0.02 * start and later > end * (end / start) ** _PLATEAU):
+    if (level := plateau_level(result.components, result.rows())) is None:
         return []
     return [
-        f"The survival levels off at about {end / start:.3g}: the fit's slowest part is really a "
+        f"The survival levels off at about {level:.3g}: the fit's slowest part is really a "
         "plateau, so its mean life, late quantiles and final probabilities mean nothing. If some "
         "units never fail, fit with cure=True."
     ]

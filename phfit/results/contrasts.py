@@ -114,7 +114,8 @@ def contrast(
     -------
     pandas.DataFrame
         A row for each time, cause, value and measure ("difference" or "ratio"), with reference,
-        estimate, lower, upper, p_value, and the two averages: at_value and at_reference.
+        estimate, lower, upper, p_value, and the two averages: at_value and at_reference. The
+        column extrapolated marks times past the last observation.
 
     References
     ----------
@@ -174,6 +175,7 @@ def contrast(
     errors = np.sqrt(errors**2 + _sampling_variance(population, by_unit))
     curves, causes = population.mean(by_unit), result.model.causes
     table = Contrast(name, compared, kind, points, causes, curves, errors).table(level, since)
+    table["extrapolated"] = table["time"] > result.description.last_time
     table.attrs.update(attrs)
     return table
 

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from phfit._errors import DataError
+from phfit._errors import DataError, DataWarning, warn
 from phfit._text import folded, listed, plain
 from phfit._types import Array, Label
 from phfit.data.covariates import as_rows
 from phfit.data.designs import Designs
+from phfit.data.oversights import COUNT_NAMES
 from phfit.io.columns import column, non_negative, refuse_rows
 from phfit.models.checks import as_times
 from phfit.models.regression import Regression, Request
@@ -204,6 +205,13 @@ def read_fleet(result: FitResult, fleet: object, columns: FleetColumns) -> tuple
         )
     _refuse_failed(result, frame)
     counts = find(columns.count, options.weights_col, "count", "count_col")
+    for name in frame.columns if counts is None else ():
+        if folded(name) in COUNT_NAMES and name not in variables:
+            warn(
+                f"Each row of the fleet was read as one unit. If {name!r} counts the units in a "
+                "row, name it with count_col.",
+                DataWarning,
+            )
     is_column = columns.rate is None or isinstance(columns.rate, str)
     rates = find(columns.rate, None, "rate", "rate") if is_column else None
     if ages.dtype.kind == "m" and result.description.time_unit is None:

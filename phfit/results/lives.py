@@ -24,6 +24,7 @@ TOTAL = "all"
 _LOGITS = np.append(np.arange(-14, -5, 0.75), np.arange(-5, 9.1, 0.25))  # of the share of failures
 _EVEN_TIMES = 24
 _PIVOTS = 16
+_BOUNDLESS = 1e9  # a limit so many times its estimate is as good as none
 
 
 def cause_labels(result: FitResult) -> Array:
@@ -199,7 +200,8 @@ class LifeCurves:
             return min(least, estimate), np.inf
         # A flexible model's band says little far out, where few units are left to move the mean.
         longest = np.exp(min(bands.LONGEST_ARM * band.multiplier(level) * error / area, 600))
-        return estimate * least / area, estimate * min(most / area, longest)
+        factor = min(most / area, longest)
+        return estimate * least / area, estimate * factor if factor < _BOUNDLESS else np.inf
 
 
 class NetCurves(LifeCurves):

@@ -49,7 +49,7 @@ class _Lattice:
     def function(self, values: Array) -> Array:
         return lattice.plain_projection(self.size).function(values)
 
-    def read(self, functions: Array, rates: Array) -> Array:
+    def read(self, functions: Array, units: Fleet) -> Array:
         """From arrays by unit, column and node to those by unit, horizon and column."""
         first = np.zeros(len(self.horizons), dtype=int)
         rows = lattice.reading(self.horizons, first, self._width, self.size).toarray()
@@ -68,8 +68,8 @@ class _WholeSteps(_Lattice):
     def function(self, values: Array) -> Array:
         return values
 
-    def read(self, functions: Array, rates: Array) -> Array:
-        steps = (np.outer(rates, self.horizons) + 1e-9).astype(int)
+    def read(self, functions: Array, units: Fleet) -> Array:
+        steps = (units.age[:, None] % 1 + np.outer(units.rate, self.horizons) + 1e-9).astype(int)
         return np.take_along_axis(functions.swapaxes(1, 2), steps[..., None], axis=1)
 
 
@@ -97,7 +97,7 @@ class _Renewals:
     def _of_replacements(self, incidences: Array) -> Array:
         """g * U * incidences, by unit, horizon and cause."""
         counts = _convolved(self._starts, self._nodes.function(incidences))
-        return np.maximum(self._nodes.read(counts, self._units.rate), 0)
+        return np.maximum(self._nodes.read(counts, self._units), 0)
 
     @cached_property
     def _counts(self) -> Array:
@@ -118,7 +118,7 @@ class _Renewals:
         pulse[..., 0] = 1
         renewals = renew(pulse, self._kernel, self._loop, self._loop)
         of_new = values.T @ _convolved(renewals, nodes.function(self._new))
-        pairs = nodes.read(convolve(every, of_new), units.rate)
+        pairs = nodes.read(convolve(every, of_new), units)
         first = failure_chances(self._model, units, ages_after(units, nodes.horizons)) @ values
         later = self._counts @ values
         return self._summed(self._counts @ values**2 + 2 * pairs - later * (2 * first + later))
@@ -143,7 +143,7 @@ class Replacements:
                     f"A horizon of {steps:g} steps is above the limit of {_MOST_STEPS:,} for "
                     "replacement in discrete time. Use a continuous model."
                 )
-            self.lattices = [_WholeSteps(later, int(steps) + 2)]
+            self.lattices = [_WholeSteps(later, int(steps) + 3)]
         elif len(later):
             reaches = lattice.level_reaches(later, later[-1])
             self.lattices = [

@@ -48,8 +48,9 @@ def life_summary(self: Fitted) -> pd.DataFrame:
     model, last = result.model, result.description.last_time
     median = model.quantile(0.5)
     rows = {"mean life": (model.mean(), True), "median life": (median, median > last)}
+    is_open = len(model.causes) > 1 or bool(model.survival(last)[0] > 0.01)
     for cause, chance in zip(model.causes, model.cause_probabilities(), strict=True):
-        rows[f"final probability of {cause}"] = (chance, len(model.causes) > 1 or chance < 1)
+        rows[f"final probability of {cause}"] = (chance, is_open or chance < 1)
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "extrapolated"])
     lower, upper = np.full((2, len(table)), np.nan)
     if isinstance(result, FitResult):

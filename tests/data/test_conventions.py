@@ -87,3 +87,22 @@ def test_fractional_weights_are_announced_unless_errors_are_robust(fitter):
         fitter.fit(table, weights_col="w")
     fitter.fit(table, weights_col="w", robust=True)
     fitter.fit(table, weights_col=[1.0, 0.1 * 30, 2, 5])
+
+
+def test_columns_that_seem_to_be_forgotten():
+    cages, fit = phfit.datasets.load_bearing_cage(), phfit.CoxianFitter(1).fit
+    with pytest.warns(phfit.DataWarning, match="weights_col='count'"):
+        fit(cages)
+    expanded = fit(cages.loc[cages.index.repeat(cages["count"])])
+    with pytest.warns(phfit.DataWarning, match="'Qty' counts the units"):
+        expanded.forecast(100, {"age": [10], "Qty": [500]})
+    rows = pd.DataFrame({"start": [0, 1, 0], "stop": [1, 3, 2], "cause": [0, 1, 1]})
+    with pytest.warns(phfit.DataWarning, match="entry_col='start'"):
+        fit(rows, "stop")
+
+
+def test_too_few_clusters_and_too_many_groups(mgus2):
+    with pytest.warns(phfit.DataWarning, match="only 2 clusters"):
+        phfit.CoxianFitter(1).fit(mgus2, cluster_col="sex")
+    with pytest.warns(phfit.DataWarning, match="under 5 failures each"):
+        phfit.gray_test(mgus2[:150], by="age")

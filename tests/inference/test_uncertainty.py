@@ -174,3 +174,12 @@ def test_the_best_interval_can_be_bootstrapped_as_it_is(vhf_fit):
     assert vhf_fit.bootstrap(best, n_boot=3).estimate == best(vhf_fit).interval
     with pytest.raises(phfit.ModelError, match="must return a number"):
         vhf_fit.bootstrap(phfit.RestartProcess)
+
+
+@pytest.mark.parametrize("shape", [0.5, 2.0])
+def test_robust_bands_hold_where_the_model_is_wrong(shape):
+    times = np.random.default_rng(1).weibull(shape, 2000)
+    fit = phfit.CoxianFitter(1).fit(pd.DataFrame({"time": times, "cause": 1}), robust=True)
+    means = times.mean() + np.array([-1.96, 1.96]) * times.std() / 2000**0.5
+    band = fit.confidence_bands([1], kind="survival").iloc[0]
+    assert band.upper - band.lower == pytest.approx(np.ptp(np.exp(-1 / means)), rel=0.03)

@@ -171,3 +171,16 @@ def test_the_command_line(fit, tmp_path, monkeypatch, capsys):
     expected = fit.forecast(0.2, FLEET, cost={1: 10, 2: 3}).drop(columns="cause")
     assert_allclose(pd.read_csv("out.csv").drop(columns="cause"), expected)
     assert len(pd.read_csv("units.csv")) == 3 and (tmp_path / "out.png").stat().st_size > 5000
+
+
+def test_a_discrete_unit_between_two_steps():
+    frame = pd.DataFrame({"time": [2, 3, 5, 4, 7, 9, 6, 1, 8, 5, 4, 6], "cause": 1})
+    fit = phfit.SemiMarkovFitter(1, sojourn="discrete_weibull").fit(frame)
+    between, whole = (fit.forecast(17 - age, [age], replace=True) for age in (4.5, 4))
+    assert_allclose(between.expected, whole.expected)
+
+
+def test_a_replacement_age_says_how_much_is_extrapolated(cages):
+    best = phfit.best_replacement_age(cages, planned_cost=1, failure_cost=50)
+    assert best.extrapolated == pytest.approx(np.exp(-((2050 / 11792.18) ** 2.035319)), abs=1e-5)
+    assert "97% of the units outlive" in repr(best)
