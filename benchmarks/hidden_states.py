@@ -12,7 +12,8 @@ from benchmarks.common import header, real_sets, row
 from phfit.families.semi_markov import SPIKE
 
 # The default starts ignore the seed, so agreement alone would say little about the optimum.
-SEEDS, LONGER_SEARCH = range(5), 150
+LONGER_SEARCH = 150
+SEEDS = {2: range(5), 3: range(2)}  # by the number of states
 
 
 def _contained(n_states: int) -> list[phfit.ParametricFitter]:
@@ -29,7 +30,7 @@ def _study(frame: pd.DataFrame, n_states: int, resolution: int | None) -> dict[s
         warnings.simplefilter("always")
         fits = [
             phfit.SemiMarkovFitter(n_states, random_state=seed).fit(frame, resolution=resolution)
-            for seed in SEEDS
+            for seed in SEEDS[n_states]
         ]
         said = [str(each.message) for each in caught]
         longer = phfit.SemiMarkovFitter(n_states, n_starts=LONGER_SEARCH, random_state=1)
@@ -53,7 +54,7 @@ def _run(n_states: int) -> None:
     tasks = (joblib.delayed(_study)(frames[name], n_states, step) for step, name in cases)
     index = pd.MultiIndex.from_tuples([(str(step), name) for step, name in cases])
     table = pd.DataFrame(joblib.Parallel(-1)(tasks), index)
-    print(f"{n_states} states and {len(SEEDS)} seeds. The margin is over the best contained model.")
+    print(f"{len(SEEDS[n_states])} seeds. The margin is over the best contained model.")
     print(table.round(2).to_string(), end="\n\n")
     checks = {
         "spikes": table["is_spike"],

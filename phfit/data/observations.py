@@ -140,6 +140,11 @@ class Observations:
             weights.append(weight)
         return replace(self.take(np.concatenate(chosen)), weight=np.concatenate(weights))
 
+    @property
+    def design_effect(self) -> float:
+        """How many times survey weights overstate the information (Kish). Counts do not."""
+        return float(self.weight @ self.weight / self.weight.sum()) if self.robust else 1.0
+
     def evident_rounding(self) -> float | None:
         """The grid on which exact failure times seem to have been recorded, if they are tied."""
         if self.resolution is not None:

@@ -29,11 +29,6 @@ _LEAST_WEIGHT = 0.02
 _FAR_BEHIND = 12.0  # the smoothed hazards, in score: such a model would get less than that weight
 
 
-def design_effect(data: Observations) -> float:
-    """How many times survey weights overstate the information (Kish). Counts do not."""
-    return float(data.weight @ data.weight / data.weight.sum()) if data.robust else 1.0
-
-
 def _weights(logs: Array) -> Array:
     """Weights from their logarithms. Small ones become 0, but the first is kept for its tail."""
     weights = np.exp(logs - logs.max())
@@ -51,7 +46,7 @@ def _scores(found: Sequence[Candidate], scale: float) -> Array:
 
 def _plausible(data: Observations, terms: Terms, control: Control) -> list[Candidate]:
     """The smoothed hazards, and then the other models that are not far behind the best."""
-    scale, causes, nodes = design_effect(data), data.causes, candidates.shared_nodes(terms)
+    scale, causes, nodes = data.design_effect, data.causes, candidates.shared_nodes(terms)
     found = [candidates.spline(terms, causes, scale, control)]
     # The other models are fitted with survey weights scaled to the information that they carry.
     nodes = replace(nodes, weight=nodes.weight / scale, constant=nodes.constant / scale)
@@ -97,7 +92,7 @@ def best_combination(
 
     With covariates they stand alone, since a mixture of models would have no constant ratios.
     """
-    terms, scale = likelihood_terms(data), design_effect(data)
+    terms, scale = likelihood_terms(data), data.design_effect
     control = control._replace(progress=False, n_jobs=1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # each ends as converged or not
@@ -139,6 +134,6 @@ def reweighted_refit(result: FitResult, data: Observations) -> Sequence[Componen
             continue
         gain = part.log_likelihood + part.family.penalty(part.theta)[0] - component.log_likelihood
         parts.append(part)
-        logs.append(math.log(component.weight) + _TEMPERING * gain / design_effect(result.rows()))
+        logs.append(math.log(component.weight) + _TEMPERING * gain / result.rows().design_effect)
     pairs = zip(parts, _weights(np.array(logs)).tolist(), strict=True)
     return [replace(part, weight=weight) for part, weight in pairs if weight]

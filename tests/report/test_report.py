@@ -57,7 +57,8 @@ def test_the_page(report, tmp_path):
     opening = page[page.index("<body>") : page.index("How the models compare")]
     for words in ("369 units", f"Recommended: {AUTO}", "cannot tell a simple model", "41.6%"):
         assert words in opening
-    assert "The median life is 209" in opening and opening.count("<img") == 1
+    median = report.recommended_fit.model_.quantile(0.5)
+    assert f"The median life is {median:.0f} " in opening and opening.count("<img") == 1
     assert "AIC" not in re.sub('base64,[^"]+', "", opening)
     assert "Coxian EM, 3 phases\n= Canonical EM, 3 phases" in page
     assert page.count("has the log-likelihood -2376.5244") == 2

@@ -79,9 +79,7 @@ def test_exponential_lives_give_the_gamma_mixture_of_poissons():
     assert_allclose([found.lower, found.upper], law.ppf([0.05, 0.95]), rtol=0.03)
 
 
-@pytest.mark.parametrize(
-    "law", [stats.binom(12, 0.3), stats.poisson(4.5), stats.nbinom(3, 0.25)], ids=str
-)
+@pytest.mark.parametrize("law", [stats.binom(12, 0.3), stats.poisson(4.5), stats.nbinom(3, 0.25)])
 def test_the_laws_of_a_count(law):
     counts = np.arange(15.0)
     found = katz_cdf(counts, np.array(law.mean()), np.array(law.var() / law.mean()))
