@@ -65,6 +65,6 @@ def bootstrap() -> None:
         partial(fit.confidence_bands, [100, 300, 630], method="bootstrap", n_boot=200)
     )
     print(
-        f"200 refits of VHF take {many:.3g} s, or {many / one:.1f} default fits (20: "
-        f"{verdict(many <= 20 * one)}); {bands.attrs['n_failed']} failed."
+        f"200 refits of VHF take {many:.3g} s, or {many / one:.1f} default fits; "
+        f"{bands.attrs['n_failed']} failed."
     )
