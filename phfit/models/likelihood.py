@@ -129,13 +129,13 @@ def curve_term_logs(
     known = _read_together(log_curve, terms) if shift is None else {}
 
     def read(curve: int, cause: int, span: slice, at_lower: bool) -> tuple[Array, Pull]:
-        times = read_times(terms, span, at_lower)
-        extra = np.zeros(len(times)) if tilt is None else tilt[span, cause]
+        extra = np.zeros(span.stop - span.start) if tilt is None else tilt[span, cause]
         if cause == terms.n_causes:
             return extra + np.log(cure_fraction), lambda outer: None
         if shift is None:
             logs, drift = known[curve, span.start, at_lower]
         else:
+            times = read_times(terms, span, at_lower)
             logs, drift = log_curve(curve, times * np.exp(-shift[span, cause]))
             if curve == DENSITY:
                 extra = extra - shift[span, cause]

@@ -78,10 +78,8 @@ class Starts:
         end = max(2 * turn, terms.event_quantiles(np.array([0.95]))[0], 1 / self._crude)
         gaps = np.sort(np.diff(np.append(quick, np.geomspace(turn, end, slow + 1)[1:]), prepend=0))
         phase = np.searchsorted((np.cumsum(gaps) + np.roll(gaps, -1) / 2)[:-1], terms.time)
-        is_known, table = (
-            terms.is_event & (terms.cause < terms.n_causes),
-            np.zeros((m, terms.n_causes)),
-        )
+        is_known = terms.is_event & (terms.cause < terms.n_causes)
+        table = np.zeros((m, terms.n_causes))
         np.add.at(table, (phase[is_known], terms.cause[is_known]), terms.weight[is_known])
         table[-1] += terms.weight[~is_known & (terms.kind != ENTRY)].sum() * self._shares
         return self._blended(1 / gaps, table / table.sum(), 0.1)

@@ -109,10 +109,8 @@ def _refitted(
 ) -> Optimum:
     """The optimum next to this one, in a family with other bounds or held shapes."""
     family = _with_core(optimum.family, core)
-    start, counts = (
-        _moved(optimum.family, optimum.theta, family),
-        (optimum.n_starts, optimum.n_at_best),
-    )
+    start = _moved(optimum.family, optimum.theta, family)
+    counts = optimum.n_starts, optimum.n_at_best
     found = Candidates(family, family.nodes(terms, 1), [Ascent(start, -math.inf)], [start], counts)
     return finish(found, terms, control, report)
 

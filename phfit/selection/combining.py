@@ -124,7 +124,7 @@ def best_combination(
 def reweighted_refit(result: FitResult, data: Observations) -> Sequence[Component]:
     """Each component from a warm start, with its weight moved by how well it fits the new rows."""
     parts: list[Component] = []
-    logs = []
+    logs, scale = [], result.rows().design_effect
     for component in result.components:
         try:
             part = component.refitted(data, result.control)
@@ -134,6 +134,6 @@ def reweighted_refit(result: FitResult, data: Observations) -> Sequence[Componen
             continue
         gain = part.log_likelihood + part.family.penalty(part.theta)[0] - component.log_likelihood
         parts.append(part)
-        logs.append(math.log(component.weight) + _TEMPERING * gain / result.rows().design_effect)
+        logs.append(math.log(component.weight) + _TEMPERING * gain / scale)
     pairs = zip(parts, _weights(np.array(logs)).tolist(), strict=True)
     return [replace(part, weight=weight) for part, weight in pairs if weight]
