@@ -9,7 +9,7 @@ import pandas as pd
 
 import phfit
 from benchmarks.common import header, real_sets, row
-from phfit.families.semi_markov import SPIKE
+from phfit.semi_markov.family import SPIKE
 
 # The default starts ignore the seed, so agreement alone would say little about the optimum.
 LONGER_SEARCH = 150

@@ -22,11 +22,11 @@ from benchmarks.common import (
     verdict,
 )
 from benchmarks.release import ROOT
+from phfit.data.likelihood_terms import likelihood_terms
 from phfit.data.options import DataOptions
 from phfit.data.tables import observe
-from phfit.data.terms import likelihood_terms
-from phfit.families.coxian import CoxianFamily
-from phfit.numerics.coxian import pack
+from phfit.phase_type.family import CoxianFamily
+from phfit.phase_type.likelihood import pack
 
 COMPILE_ALL = """
 import time, phfit

@@ -12,6 +12,7 @@ from phfit._version import __version__
 
 if TYPE_CHECKING:
     from phfit import datasets
+    from phfit.cure.model import CureModel
     from phfit.fitters.aalen_johansen import AalenJohansenFitter
     from phfit.fitters.approximation import Approximation, approximate
     from phfit.fitters.auto import AutoFitter
@@ -22,23 +23,22 @@ if TYPE_CHECKING:
     from phfit.fitters.registry import load
     from phfit.fitters.scoring import brier_score, concordance_index
     from phfit.fitters.semi_markov import SemiMarkovFitter
+    from phfit.hazards.independent_model import IndependentRisks
     from phfit.inference.bootstrap import BootstrapInterval, BootstrapTest
-    from phfit.inference.gray import gray_test
     from phfit.io.reading import read_table
     from phfit.maintenance.inspection import PeriodicInspection
     from phfit.maintenance.interval import BestInterval, best_inspection_interval
     from phfit.maintenance.replacement import BestReplacement, best_replacement_age
     from phfit.maintenance.restarts import RestartProcess
     from phfit.models.base import Model
-    from phfit.models.cure import CureModel
-    from phfit.models.discrete import DiscreteSemiMarkov
-    from phfit.models.independent import IndependentRisks
     from phfit.models.laws import discrete_weibull
     from phfit.models.mixture import Mixture
-    from phfit.models.phase_type import CanonicalCoxian, PhaseType
-    from phfit.models.semi_markov import SemiMarkov
+    from phfit.nonparametric.gray import gray_test
+    from phfit.phase_type.model import CanonicalCoxian, PhaseType
     from phfit.report.comparison import compare
     from phfit.report.result import Report
+    from phfit.semi_markov.discrete import DiscreteSemiMarkov
+    from phfit.semi_markov.model import SemiMarkov
 
 _HOMES = {
     "fitters.aalen_johansen": ["AalenJohansenFitter"],
@@ -52,20 +52,20 @@ _HOMES = {
     "fitters.scoring": ["brier_score", "concordance_index"],
     "fitters.semi_markov": ["SemiMarkovFitter"],
     "inference.bootstrap": ["BootstrapInterval", "BootstrapTest"],
-    "inference.gray": ["gray_test"],
+    "nonparametric.gray": ["gray_test"],
     "io.reading": ["read_table"],
     "maintenance.inspection": ["PeriodicInspection"],
     "maintenance.interval": ["BestInterval", "best_inspection_interval"],
     "maintenance.replacement": ["BestReplacement", "best_replacement_age"],
     "maintenance.restarts": ["RestartProcess"],
     "models.base": ["Model"],
-    "models.cure": ["CureModel"],
-    "models.discrete": ["DiscreteSemiMarkov"],
-    "models.independent": ["IndependentRisks"],
+    "cure.model": ["CureModel"],
+    "semi_markov.discrete": ["DiscreteSemiMarkov"],
+    "hazards.independent_model": ["IndependentRisks"],
     "models.laws": ["discrete_weibull"],
     "models.mixture": ["Mixture"],
-    "models.phase_type": ["CanonicalCoxian", "PhaseType"],
-    "models.semi_markov": ["SemiMarkov"],
+    "phase_type.model": ["CanonicalCoxian", "PhaseType"],
+    "semi_markov.model": ["SemiMarkov"],
     "report.comparison": ["compare"],
     "report.result": ["Report"],
 }

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from phfit.families.base import Family
-from phfit.families.parameters import POSITIVE, PROBABILITY, Parameter
 from phfit.fitters.parametric import ParametricFitter
 from phfit.fitters.registry import Entry
 from phfit.models.base import Model
+from phfit.models.family import Family
 from phfit.models.likelihood import Curve
+from phfit.models.parameters import POSITIVE, PROBABILITY, Parameter
 from phfit.numerics.kinds import DENSITY, INCIDENCE, TAIL
 from phfit.numerics.markov import safe_log
 from phfit.optimize.search import plain_search

@@ -12,7 +12,7 @@ from nbclient import NotebookClient
 import phfit
 from docs import examples
 from phfit import _limits
-from phfit.data.formulas import TRANSFORMS
+from phfit.terms.formulas import TRANSFORMS
 from tests.support import ROOT
 
 PAGES = examples.PAGES

@@ -7,7 +7,7 @@ import numpy as np
 
 from phfit._types import Array, Label
 from phfit.data.causes import NO_EVENT, UNKNOWN
-from phfit.data.designs import Designs
+from phfit.data.designs import no_covariates
 from phfit.data.options import ROUNDINGS
 from phfit.data.units import consecutive_rows
 
@@ -28,7 +28,7 @@ class Observations:
     lower: Array | None = None
     resolution: float | None = None
     rounding: str = "up"
-    covariates: Designs | None = None
+    covariates: Array | None = None
     unit: Array | None = None
     cluster: Array | None = None
     robust: bool = False
@@ -45,9 +45,9 @@ class Observations:
         return self.cause != NO_EVENT
 
     @property
-    def designs(self) -> Designs:
+    def designs(self) -> Array:
         """The covariates; without columns if there are none."""
-        return Designs.empty(len(self)) if self.covariates is None else self.covariates
+        return no_covariates(len(self)) if self.covariates is None else self.covariates
 
     @property
     def is_complete(self) -> bool:

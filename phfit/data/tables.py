@@ -14,14 +14,15 @@ from phfit._text import listed
 from phfit._types import Array, Label
 from phfit.data.arguments import with_named_columns
 from phfit.data.causes import NO_EVENT, Coding, code_causes, code_without_causes
-from phfit.data.covariates import Covariates, with_covariates
+from phfit.data.covariates import with_covariates
 from phfit.data.inspections import bound_notes, interval_ends, with_survivors
+from phfit.data.likelihood_terms import zero_time_note
 from phfit.data.observations import Observations
 from phfit.data.options import ROUNDINGS, DataOptions
 from phfit.data.oversights import oversights
-from phfit.data.terms import zero_time_note
 from phfit.data.units import group_codes, refuse_units, unit_codes, varies_within
 from phfit.io.columns import column, is_duration, non_negative, numbers, refuse_rows
+from phfit.terms.covariates import Covariates
 
 
 def _entry_times(

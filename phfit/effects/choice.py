@@ -1,12 +1,13 @@
 """Which kind of effect some formulas ask of a family."""
 
 from phfit._errors import DataError, ModelError
-from phfit.data.covariates import Covariates
-from phfit.effects.base import EffectsFamily
+from phfit.effects.family import EffectsFamily
 from phfit.effects.hazards import HazardEffectsFamily
 from phfit.effects.time_odds import TimeOddsFamily
-from phfit.families.base import Family
-from phfit.families.hazards import HazardFamily
+from phfit.hazards.family import HazardFamily
+from phfit.models.family import Family
+from phfit.terms.base import ROLES
+from phfit.terms.covariates import Covariates
 
 EFFECTS: dict[str, type[EffectsFamily]] = {
     family.kind: family for family in (TimeOddsFamily, HazardEffectsFamily)
@@ -15,7 +16,7 @@ EFFECTS: dict[str, type[EffectsFamily]] = {
 
 def with_effects(baseline: Family, covariates: Covariates, typical_time: float) -> EffectsFamily:
     """The family with covariates, or an error if they cannot act on it."""
-    time, cause, hazard = (bool(encoding.names) for encoding in covariates.encodings)
+    time, cause, hazard = (role in covariates.roles for role in ROLES)
     if baseline.is_discrete:
         raise ModelError(
             "Covariates stretch time or multiply hazards, which whole numbers do not allow. Use "

@@ -1,4 +1,4 @@
-"""Effects on the cause-specific hazards of any family: see ``models.hazard_effects``."""
+"""Effects on the cause-specific hazards of any family: see ``hazards.regression``."""
 
 from dataclasses import replace
 from functools import partial
@@ -7,17 +7,18 @@ import numpy as np
 from numpy.polynomial import legendre, polynomial
 
 from phfit._types import Array
+from phfit.data.likelihood_terms import Terms
 from phfit.data.observations import Observations
-from phfit.data.terms import Terms
-from phfit.effects.base import EffectsFamily, LogTimeTable, summed_over_rows
-from phfit.families.base import Family
-from phfit.families.curves import Curves, Likelihood, Pullback
-from phfit.families.hazards import CUMULATIVE, RATE, HazardFamily, HazardTerms
-from phfit.models.hazard_effects import HazardRegression
-from phfit.models.hazards import TabulatedHazards
+from phfit.effects import interpolation
+from phfit.effects.family import EffectsFamily, LogTimeTable, summed_over_rows
+from phfit.hazards.family import CUMULATIVE, RATE, HazardFamily, HazardTerms
+from phfit.hazards.model import TabulatedHazards
+from phfit.hazards.regression import HazardRegression
+from phfit.models.curves import Curves, Likelihood, Pullback
+from phfit.models.family import Family
 from phfit.models.likelihood import total_of
-from phfit.numerics import interpolation
 from phfit.numerics.kinds import DENSITY, INCIDENCE, TAIL
+from phfit.terms.base import HAZARD, TIME
 
 _NODES, _WEIGHTS = legendre.leggauss(3)
 _POWERS = polynomial.polyvander(_NODES / 2, 2 * interpolation.MARGIN - 1).T  # [power, node]
@@ -73,7 +74,8 @@ class HazardEffectsFamily(EffectsFamily):
     kind = "hazards"
 
     def regression(self, theta: Array, refinement: float | None = None) -> HazardRegression:
-        own, (time, _, ratios), baseline = self.split(theta)[0], self.effects(theta), self.baseline
+        own, baseline = self.split(theta)[0], self.baseline
+        time, _, ratios = self.design_effects(theta)
         model = baseline.quick_model(own, refinement)
         if isinstance(baseline, HazardFamily):
             unit_model = partial(baseline.unit_model, own)
@@ -102,9 +104,9 @@ class HazardEffectsFamily(EffectsFamily):
 
     def remarks(self, theta: Array) -> list[str]:
         found = super().remarks(theta)
-        if self.covariates.time.names:
+        if TIME in self.covariates.roles:
             found.append("A time ratio stretches the latent time to a cause.")
-        if self.covariates.hazard.names:
+        if HAZARD in self.covariates.roles:
             found.append(
                 "A hazard ratio multiplies the rate of a cause among the units still at risk. Its "
                 "effect on that cause's incidence also depends on the other causes."
@@ -116,8 +118,7 @@ class _HazardEffectsLikelihood:
     def __init__(self, family: HazardEffectsFamily, terms: Terms, refinement: float) -> None:
         self._family, self._terms = family, terms
         self._points = points = HazardTerms(terms, refinement)
-        rows = family.designs[np.asarray(terms.row)]
-        self._columns = [np.ascontiguousarray(matrix.T) for matrix in (rows.time, rows.hazard)]
+        self._columns = family.term_columns(terms)[::2]
         self._table = LogTimeTable(
             terms, refinement, lambda u: hazard_curves(family.baseline, u, refinement)
         )

@@ -7,14 +7,15 @@ import numpy as np
 
 from phfit._text import listed
 from phfit._types import Array
+from phfit.data.likelihood_terms import Terms
 from phfit.data.observations import Observations
-from phfit.data.terms import Terms
-from phfit.effects.base import EffectsFamily, LogTimeTable, summed_over_rows
-from phfit.families.curves import Likelihood
+from phfit.effects import interpolation
+from phfit.effects.family import EffectsFamily, LogTimeTable, summed_over_rows
+from phfit.models.curves import Likelihood
 from phfit.models.likelihood import Pull, read_times, term_logs, total_of
 from phfit.models.time_odds import TimeOddsRegression
-from phfit.numerics import interpolation
 from phfit.numerics.kinds import DENSITY, INCIDENCE, TAIL
+from phfit.terms.base import ODDS
 
 
 class TimeOddsFamily(EffectsFamily):
@@ -24,7 +25,7 @@ class TimeOddsFamily(EffectsFamily):
 
     def regression(self, theta: Array, refinement: float | None = None) -> TimeOddsRegression:
         baseline = self.baseline.quick_model(self.split(theta)[0], refinement)
-        return TimeOddsRegression(baseline, *self.effects(theta)[:2])
+        return TimeOddsRegression(baseline, *self.design_effects(theta)[:2])
 
     def log_likelihood(self, terms: Terms, refinement: float) -> Likelihood:
         return _TimeOddsLikelihood(self, terms, refinement)
@@ -45,11 +46,15 @@ class TimeOddsFamily(EffectsFamily):
     def _separation(self, data: Observations) -> list[str]:
         """Name the columns of the cause formula that by themselves tell one cause from the rest."""
         known = data.cause >= 0
-        design, cause, names = data.designs.cause[known], data.cause[known], set()
+        design, cause, names = (
+            data.designs[known][:, self.covariates.positions(ODDS)],
+            data.cause[known],
+            set(),
+        )
         for j in range(len(data.causes) if design.size and len(data.causes) > 1 else 0):
             own, rest = design[cause == j], design[cause != j]
             apart = (own.max(axis=0) <= rest.min(axis=0)) | (own.min(axis=0) >= rest.max(axis=0))
-            names |= {self.covariates.cause.names[k] for k in np.flatnonzero(apart)}
+            names |= {self.covariates.names(ODDS)[k] for k in np.flatnonzero(apart)}
         if not names:
             return []
         return [
@@ -68,8 +73,7 @@ class TimeOddsFamily(EffectsFamily):
 class _TimeOddsLikelihood:
     def __init__(self, family: TimeOddsFamily, terms: Terms, refinement: float) -> None:
         self._family, self._terms = family, terms
-        rows = family.designs[np.asarray(terms.row)]
-        self._columns = [np.ascontiguousarray(matrix.T) for matrix in (rows.time, rows.cause)]
+        self._columns = family.term_columns(terms)
         self._table = LogTimeTable(
             terms, refinement, lambda u: family.baseline.curves(np.exp(u), refinement)
         )

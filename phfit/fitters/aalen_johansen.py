@@ -17,21 +17,21 @@ from phfit.fitters.base import Fitter
 from phfit.fitters.scoring import brier_score
 from phfit.inference.bands import checked_level, probability_limits
 from phfit.inference.contrasts import require_kind
-from phfit.inference.reference import AALEN_JOHANSEN, exhausted_warning, round_times
 from phfit.models.checks import as_times
 from phfit.models.steps import Steps
 from phfit.models.time_lost import AREAS, OF_ALL_CAUSES
-from phfit.plotting import comparisons, curves
-from phfit.plotting.style import Colours
-from phfit.results.requests import band_frame
-from phfit.results.result import Result
-from phfit.results.step_contrasts import (
+from phfit.nonparametric.contrasts import (
     group_contrast,
     groupings_in,
     groups_of,
     warn_past_follow_up,
 )
-from phfit.results.steps import StepsResult
+from phfit.nonparametric.reference import AALEN_JOHANSEN, exhausted_warning, round_times
+from phfit.nonparametric.result import StepsResult
+from phfit.parametric.requests import band_frame
+from phfit.parametric.result import Result
+from phfit.plotting import comparisons, curves
+from phfit.plotting.style import Colours
 from phfit.results.text import as_text, print_wrapped
 
 if TYPE_CHECKING:

@@ -14,11 +14,11 @@ from phfit._types import Array, Label, Seed
 from phfit.fitters.phase_type import CoxianFitter
 from phfit.maintenance.arguments import Fit, as_model
 from phfit.maintenance.lives import law_table, why_mean_is_infinite
+from phfit.maintenance.tabulated import SAME_TIME, TabulatedLaw, tabulate, tabulate_discrete
 from phfit.models.base import Model
 from phfit.models.laws import checked_sojourn, raw_moment
-from phfit.models.phase_type import CanonicalCoxian, PhaseType
-from phfit.numerics.moment_matching import Chain, matching_chain
-from phfit.numerics.tabulated import SAME_TIME, TabulatedLaw, tabulate, tabulate_discrete
+from phfit.phase_type.model import CanonicalCoxian, PhaseType
+from phfit.phase_type.moment_matching import Chain, matching_chain
 
 _DEFAULT_PHASES = 12
 _CELLS_PER_PANEL = 128

@@ -5,14 +5,14 @@ from dataclasses import replace
 import pandas as pd
 
 from phfit._types import Seed
+from phfit.auto.combining import best_combination, reweighted_refit
+from phfit.auto.explanation import cured_share, explanation, rounding_note, uneven_ties
 from phfit.data.tables import Dataset
-from phfit.families.base import Family
 from phfit.fitters.parametric import ParametricFitter
+from phfit.models.family import Family
+from phfit.nonparametric.result import StepsResult
 from phfit.optimize.search import Control
-from phfit.results.result import FitResult, Result, Solution, fit_result_of, result_of
-from phfit.results.steps import StepsResult
-from phfit.selection.combining import best_combination, reweighted_refit
-from phfit.selection.explanation import cured_share, explanation, rounding_note, uneven_ties
+from phfit.parametric.result import FitResult, Result, Solution, fit_result_of, result_of
 
 _MAX_ITER, _TOL = 1000, 1e-6
 

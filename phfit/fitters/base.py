@@ -8,9 +8,9 @@ from typing import ClassVar, Self, TypeVar
 from phfit._errors import ModelError, NotFitted
 from phfit._files import FilePath
 from phfit._text import listed
+from phfit.nonparametric.result import StepsResult
+from phfit.parametric.result import Result
 from phfit.persistence import files
-from phfit.results.result import Result
-from phfit.results.steps import StepsResult
 
 
 class Fitter:

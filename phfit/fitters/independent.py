@@ -6,14 +6,15 @@ from phfit._errors import ModelError
 from phfit._text import listed
 from phfit._types import Label, Seed
 from phfit.data.causes import label_key
-from phfit.data.covariates import Covariates
+from phfit.data.likelihood_terms import Terms
 from phfit.data.observations import Observations
-from phfit.data.terms import Terms
-from phfit.families.base import Family
-from phfit.families.independent import LAWS, IndependentFamily
-from phfit.families.sojourns import law_names
 from phfit.fitters.parametric import ParametricFitter
+from phfit.hazards.independent_family import LAWS, IndependentFamily
+from phfit.models.family import Family
+from phfit.models.sojourns import law_names
 from phfit.optimize.search import Candidates, Control, Optimum, plain_search
+from phfit.terms.base import ODDS
+from phfit.terms.covariates import Covariates
 
 
 class IndependentRisksFitter(ParametricFitter):
@@ -98,7 +99,7 @@ class IndependentRisksFitter(ParametricFitter):
         control: Control,
         smaller: Optimum | None,
     ) -> Optimum:
-        if covariates is not None and covariates.cause.names:
+        if covariates is not None and ODDS in covariates.roles:
             raise ModelError(
                 "Independent risks have no odds of their own between causes, so they take no "
                 "cause_formula. Use formula= or hazard_formula=, or SemiMarkovFitter(1)."

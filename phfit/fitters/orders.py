@@ -16,10 +16,10 @@ from phfit.fitters.base import cloned
 from phfit.fitters.parametric import Orders, ParametricFitter, control_of, raise_warnings
 from phfit.fitters.phase_type import CoxianFitter
 from phfit.inference.bootstrap import BootstrapTest, FailedRefit, Plan, replicate, simulated_test
-from phfit.inference.simulation import Simulator
 from phfit.optimize.search import Optimum
+from phfit.parametric.simulation import Simulator
 from phfit.plotting.diagnostics import plot_orders
-from phfit.selection.orders import criteria, cross_validated, fit_orders
+from phfit.validation.orders import criteria, cross_validated, fit_orders
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

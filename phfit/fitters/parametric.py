@@ -11,33 +11,31 @@ from phfit._errors import ModelError, warn
 from phfit._limits import whole_number
 from phfit._parallel import threads_allowed
 from phfit._types import Array, Label, Seed
-from phfit.data.covariates import Covariates
 from phfit.data.description import Description
+from phfit.data.likelihood_terms import Terms
 from phfit.data.observations import Observations
 from phfit.data.options import DataOptions, data_options, with_keywords_of
 from phfit.data.population import variables_in
 from phfit.data.tables import Dataset, read_for_fitting
-from phfit.data.terms import Terms
-from phfit.families.base import Family
 from phfit.fitters.base import Fitter, cloned
 from phfit.models.base import Model
-from phfit.optimize.likelihood import maximise
+from phfit.models.family import Family
+from phfit.nonparametric.result import StepsResult
 from phfit.optimize.search import Candidates, Control, Optimum
-from phfit.results import (
+from phfit.parametric import (
     cautions,
     contrasts,
     figures,
-    forecast_figures,
-    forecasts,
-    lives,
     predictions,
     proportionality,
-    remaining,
     summaries,
     uncertainty,
 )
-from phfit.results.result import FitResult, Result, Solution, result_of
-from phfit.results.steps import StepsResult
+from phfit.parametric.maximum import maximise
+from phfit.parametric.result import FitResult, Result, Solution, result_of
+from phfit.reliability import figures as forecast_figures
+from phfit.reliability import forecasts, lives, remaining
+from phfit.terms.covariates import Covariates
 
 
 class ParametricFitter(Fitter):
@@ -325,7 +323,7 @@ def fitted_copy(fitter: ParametricFitter, dataset: Dataset) -> ParametricFitter:
 
 
 class Orders:
-    """One fitter at each order. Calling it is a ``selection.orders.FitOrder``."""
+    """One fitter at each order. Calling it is a ``validation.orders.FitOrder``."""
 
     def __init__(self, fitter: object, covariates: Covariates | None = None) -> None:
         if (

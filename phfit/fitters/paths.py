@@ -14,19 +14,19 @@ from phfit._types import Array, Label
 from phfit.data.arguments import with_named_columns
 from phfit.data.causes import NO_EVENT, code_causes, label_key, sorted_labels
 from phfit.data.description import Description
+from phfit.data.likelihood_terms import Terms, likelihood_terms, zero_time_note
 from phfit.data.observations import Observations
 from phfit.data.options import DataOptions
 from phfit.data.tables import counted_rows, observe
-from phfit.data.terms import Terms, likelihood_terms, zero_time_note
-from phfit.families.semi_markov import SemiMarkovFamily
-from phfit.families.structure import Structure, edge_list, kinds_by_edge
 from phfit.io.columns import column, refuse_rows
-from phfit.models.discrete import DiscreteSemiMarkov
-from phfit.models.semi_markov import SemiMarkov
 from phfit.optimize.search import Optimum
-from phfit.results.cautions import not_converged
-from phfit.results.component import Component
-from phfit.results.result import PathsResult, Statistics
+from phfit.parametric.cautions import not_converged
+from phfit.parametric.component import Component
+from phfit.parametric.result import PathsResult, Statistics
+from phfit.semi_markov.discrete import DiscreteSemiMarkov
+from phfit.semi_markov.family import SemiMarkovFamily
+from phfit.semi_markov.model import SemiMarkov
+from phfit.semi_markov.structure import Structure, edge_list, kinds_by_edge
 
 
 class PathSettings(NamedTuple):

@@ -6,17 +6,17 @@ from phfit._errors import ModelError
 from phfit._limits import MAX_FITTED_PHASES, whole_number
 from phfit._text import counted
 from phfit._types import Label, Seed
-from phfit.data.covariates import Covariates
+from phfit.data.likelihood_terms import Terms, likelihood_terms
 from phfit.data.observations import Observations
-from phfit.data.terms import Terms, likelihood_terms
-from phfit.families.base import Family
-from phfit.families.coxian import CoxianFamily
 from phfit.fitters.parametric import Orders, ParametricFitter
-from phfit.optimize.coxian_em import EmStep, hidden_path_step, starting_state_step
-from phfit.optimize.coxian_search import plain_em, search_coxian
+from phfit.models.family import Family
 from phfit.optimize.search import Candidates, Control, Optimum
-from phfit.results.cautions import not_converged
-from phfit.selection.orders import criteria, fit_orders
+from phfit.parametric.cautions import not_converged
+from phfit.phase_type.em_steps import EmStep, hidden_path_step, starting_state_step
+from phfit.phase_type.family import CoxianFamily
+from phfit.phase_type.search import plain_em, search_coxian
+from phfit.terms.covariates import Covariates
+from phfit.validation.orders import criteria, fit_orders
 
 _AUTO_PHASES = 6
 

@@ -7,12 +7,6 @@ from typing import NamedTuple, TypeVar, overload
 from phfit._errors import DataError, ModelError
 from phfit._files import FilePath
 from phfit._text import listed
-from phfit.families.base import Family
-from phfit.families.coxian import CoxianFamily
-from phfit.families.independent import IndependentFamily
-from phfit.families.semi_markov import SemiMarkovFamily
-from phfit.families.sojourns import SOJOURNS
-from phfit.families.spline import SplineFamily
 from phfit.fitters.aalen_johansen import AalenJohansenFitter
 from phfit.fitters.auto import AutoFitter
 from phfit.fitters.base import Fitter, built, file_name, with_result
@@ -20,7 +14,13 @@ from phfit.fitters.independent import IndependentRisksFitter
 from phfit.fitters.parametric import ParametricFitter
 from phfit.fitters.phase_type import CanonicalFitter, CoxianFitter
 from phfit.fitters.semi_markov import SemiMarkovFitter
+from phfit.hazards.independent_family import IndependentFamily
+from phfit.hazards.spline import SplineFamily
+from phfit.models.family import Family
+from phfit.models.sojourns import SOJOURNS
 from phfit.persistence import files
+from phfit.phase_type.family import CoxianFamily
+from phfit.semi_markov.family import SemiMarkovFamily
 
 AnyFitter = ParametricFitter | AalenJohansenFitter
 Kind = TypeVar("Kind", bound=Fitter)

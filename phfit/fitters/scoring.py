@@ -14,10 +14,10 @@ from phfit.data.observations import Observations
 from phfit.data.options import FORMULAS
 from phfit.data.tables import read_for_scoring
 from phfit.fitters.base import Fitter
-from phfit.inference.goodness import brier_scores, concordance
 from phfit.models.checks import as_times
 from phfit.models.regression import Request
-from phfit.results.steps import StepsResult, fit_or_steps_of
+from phfit.nonparametric.goodness import brier_scores, concordance
+from phfit.nonparametric.result import StepsResult, fit_or_steps_of
 
 
 @runtime_checkable

@@ -11,16 +11,16 @@ from phfit._errors import DataError, ModelError
 from phfit._limits import MAX_DISCRETE_FIT, MAX_FITTED_STATES, whole_number
 from phfit._text import counted, listed
 from phfit._types import Label, Seed
+from phfit.data.likelihood_terms import Terms
 from phfit.data.options import data_options
-from phfit.data.terms import Terms
-from phfit.families.base import Family
-from phfit.families.sojourns import law_names
-from phfit.families.structure import Structure, chain, edge_list, kinds_by_edge, structure_of
 from phfit.fitters.parametric import ParametricFitter
 from phfit.fitters.paths import PathSettings, fit_sojourns
-from phfit.optimize.likelihood import best_of
+from phfit.models.family import Family
+from phfit.models.sojourns import law_names
 from phfit.optimize.search import Candidates, Control, Optimum
-from phfit.optimize.semi_markov_search import SemiMarkovSearch
+from phfit.parametric.maximum import best_of
+from phfit.semi_markov.search import SemiMarkovSearch
+from phfit.semi_markov.structure import Structure, chain, edge_list, kinds_by_edge, structure_of
 
 _PATH_KEYWORDS = {
     "duration_col",

@@ -1,1 +1,1 @@
-"""Uncertainty and checks of fit, given curves and a way to refit. Internal."""
+"""Errors, limits and the bootstrap, given a family or a way to refit. Internal."""

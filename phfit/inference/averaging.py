@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from phfit._types import Array
-from phfit.families.parameters import EFFECT, Parameter
 from phfit.inference.information import table_of
+from phfit.models.parameters import EFFECT, Parameter
 
 
 def combined_errors(weights: Array, values: Array, errors: Array) -> Array:

@@ -12,11 +12,11 @@ import numpy as np
 
 from phfit._types import Array
 from phfit.data.causes import UNKNOWN
+from phfit.data.likelihood_terms import Terms, event_bounds, likelihood_terms
 from phfit.data.observations import Observations
-from phfit.data.terms import Terms, event_bounds, likelihood_terms
-from phfit.families.base import Family
 from phfit.inference.bands import jacobian
 from phfit.inference.information import sandwich
+from phfit.models.family import Family
 from phfit.models.regression import Request
 from phfit.numerics.quasi_newton import curvature
 

@@ -7,8 +7,9 @@ import pandas as pd
 from scipy.special import ndtr
 
 from phfit._types import Array
-from phfit.families.base import Family
-from phfit.families.parameters import (
+from phfit.inference.bands import jacobian, normal_quantile
+from phfit.models.family import Family
+from phfit.models.parameters import (
     EFFECT,
     FREE,
     POSITIVE,
@@ -17,7 +18,6 @@ from phfit.families.parameters import (
     UNDETERMINED,
     Parameter,
 )
-from phfit.inference.bands import jacobian, normal_quantile
 from phfit.numerics.quasi_newton import Objective, curvature
 
 # A standard error above these says nothing: a factor of e**6 either way, or all of [0, 1].

@@ -13,8 +13,8 @@ from phfit._text import listed
 from phfit._types import Array, Label
 from phfit.models.base import Model
 from phfit.models.checks import checked_array, checked_law
-from phfit.models.phase_type import PhaseType
 from phfit.numerics.chains import stationary_law
+from phfit.phase_type.model import PhaseType
 
 ByCause = ArrayLike | Mapping[Label, ArrayLike]
 """Values in the order of the causes, or by their labels."""

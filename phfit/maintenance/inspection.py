@@ -13,7 +13,7 @@ from phfit._types import Array, Seed
 from phfit.maintenance.arguments import ByCause, Fit, as_model, by_cause, positive
 from phfit.maintenance.policies import InspectedLives, InspectedPhases, LongRun, checked_policy
 from phfit.models.base import Frozen, Model, checked_array
-from phfit.models.phase_type import PhaseType
+from phfit.phase_type.model import PhaseType
 
 
 def checked_inspection_cost(given: float) -> float:

@@ -17,7 +17,7 @@ from phfit.maintenance.lives import why_mean_is_infinite
 from phfit.maintenance.policies import InspectedLives, InspectedPhases, checked_policy
 from phfit.maintenance.search import least_cost
 from phfit.models.base import Model
-from phfit.models.phase_type import PhaseType
+from phfit.phase_type.model import PhaseType
 from phfit.plotting.costs import INSPECTION, plot_costs
 from phfit.plotting.style import Colours, PlotOptions
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from phfit._types import Array
+from phfit.maintenance.tabulated import TabulatedLaw, tabulate, tabulate_discrete
 from phfit.models.base import Model
-from phfit.models.phase_type import PhaseType
 from phfit.numerics.chains import occupation
-from phfit.numerics.tabulated import TabulatedLaw, tabulate, tabulate_discrete
+from phfit.phase_type.model import PhaseType
 
 
 def typical_life(model: Model) -> float:

@@ -21,11 +21,11 @@ from phfit.maintenance.arguments import (
 )
 from phfit.maintenance.lives import jump_rates, law_table, mean_stays, typical_life
 from phfit.maintenance.search import log_grid
+from phfit.maintenance.tabulated import first_multiple
 from phfit.models.base import Model
-from phfit.models.phase_type import PhaseType
 from phfit.numerics.chains import draw_rows
 from phfit.numerics.markov import MarkovFlow
-from phfit.numerics.tabulated import first_multiple
+from phfit.phase_type.model import PhaseType
 
 History = Iterator[tuple[int, int, float]]
 """For each inspection: the state found, the state left, and the downtime since the last one."""

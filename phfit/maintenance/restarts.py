@@ -21,11 +21,11 @@ from phfit.maintenance.arguments import (
     unique_stationary_law,
 )
 from phfit.maintenance.lives import law_table, mean_stays
+from phfit.maintenance.renewal_function import expected_failures
+from phfit.maintenance.tabulated import TabulatedLaw
 from phfit.models.base import Frozen, Model, as_times
-from phfit.models.phase_type import PhaseType
 from phfit.numerics.markov import MarkovFlow
-from phfit.numerics.renewal_function import expected_failures
-from phfit.numerics.tabulated import TabulatedLaw
+from phfit.phase_type.model import PhaseType
 
 _MOST_EVENTS = 5e7
 

@@ -1,1 +1,1 @@
-"""Distributions and their likelihoods. The public names are those of ``phfit``."""
+"""What all subjects share: a model, its regression, and a family of them. Internal."""

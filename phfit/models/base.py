@@ -16,10 +16,10 @@ from phfit._errors import DataWarning, ModelError, warn
 from phfit._limits import whole_number
 from phfit._text import listed
 from phfit._types import Array, Label, Seed
+from phfit.data.likelihood_terms import Terms, likelihood_terms, zero_time_note
 from phfit.data.observations import Observations
 from phfit.data.options import FORMULAS, DataOptions
 from phfit.data.tables import read_for_scoring
-from phfit.data.terms import Terms, likelihood_terms, zero_time_note
 from phfit.models.checks import Frozen, as_times, at_most_one, checked_array
 from phfit.models.likelihood import (
     TERMS_IN_MEMORY,

@@ -5,6 +5,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from phfit._errors import DataError, ModelError
+from phfit._limits import MAX_GRID
 from phfit._text import listed
 from phfit._types import Array
 from phfit.io.columns import is_duration, numbers
@@ -76,3 +77,13 @@ class Frozen:
 
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
+
+
+def grid_size(longest: float) -> int:
+    """The number of whole times from 0 to the longest, within the limit."""
+    if longest >= MAX_GRID:
+        raise ModelError(
+            f"A time of {longest:g} steps is above the limit of {MAX_GRID:,} for a discrete model. "
+            "Use a coarser unit of time, or a continuous model."
+        )
+    return int(longest) + 1

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from phfit._types import Array
-from phfit.data.terms import Terms
+from phfit.data.likelihood_terms import Terms
 from phfit.numerics.kinds import CENSORED, DENSITY, ENTRY, EXACT, INCIDENCE, INTERVAL, TAIL
 
 Pull = Callable[[Array], None]

@@ -13,9 +13,9 @@ import numpy as np
 
 from phfit._errors import DataError
 from phfit._types import Array
-from phfit.data.designs import Designs
+from phfit.data.designs import no_covariates
+from phfit.data.likelihood_terms import Terms, likelihood_terms, log_narrow_widths
 from phfit.data.observations import Observations
-from phfit.data.terms import Terms, likelihood_terms, log_narrow_widths
 from phfit.models.base import Model
 from phfit.models.checks import at_most_one
 from phfit.models.likelihood import TERMS_IN_MEMORY, share, total_of
@@ -35,7 +35,7 @@ class Request(NamedTuple):
 
     kind: str
     times: Array
-    designs: Designs = Designs.empty()
+    designs: Array = no_covariates()
     weights: Array | None = None
     since: float | Array = 0.0
     starts: Array | None = None
@@ -51,38 +51,38 @@ class Regression(ABC):
     baseline: Model
 
     @abstractmethod
-    def log_density(self, times: Array, designs: Designs) -> Array:
+    def log_density(self, times: Array, designs: Array) -> Array:
         """The subdensities."""
 
     @abstractmethod
-    def log_survival(self, times: Array, designs: Designs) -> Array:
+    def log_survival(self, times: Array, designs: Array) -> Array:
         """P(T > t)."""
 
     @abstractmethod
-    def log_incidence(self, since: Array, times: Array, designs: Designs) -> Array:
+    def log_incidence(self, since: Array, times: Array, designs: Array) -> Array:
         """P(since < T <= t, C = j), for ``since`` of one column and times from then on."""
 
     @abstractmethod
-    def unit(self, designs: Designs) -> Model:
+    def unit(self, designs: Array) -> Model:
         """The plain model of one unit."""
 
     @abstractmethod
-    def draw(self, designs: Designs, generator: np.random.Generator) -> tuple[Array, Array]:
+    def draw(self, designs: Array, generator: np.random.Generator) -> tuple[Array, Array]:
         """A time and a cause for each unit; infinity and -1 for those that never fail."""
 
-    def log_at_risk(self, times: Array, designs: Designs) -> Array:
+    def log_at_risk(self, times: Array, designs: Array) -> Array:
         """P(T >= t), by which a hazard divides."""
         return self.log_survival(times, designs)
 
-    def term_logs(self, terms: Terms, designs: Designs) -> Array:
+    def term_logs(self, terms: Terms, designs: Array) -> Array:
         """The logarithm of each term, whose ``row`` is one of ``designs``."""
         logs = np.empty(len(terms))
         for kind, cause, span in terms.groups:
             times = terms.time[span, None]
             units = (
                 designs[np.asarray(terms.row)[span]]
-                if designs.n_columns
-                else Designs.empty(len(times))
+                if designs.shape[1]
+                else no_covariates(len(times))
             )
             if kind == EXACT:
                 found = self.log_density(times, units)
@@ -94,7 +94,7 @@ class Regression(ABC):
             logs[span] = np.logaddexp.reduce(by_cause, axis=1)
         return logs
 
-    def log_likelihood(self, terms: Terms, designs: Designs) -> float:
+    def log_likelihood(self, terms: Terms, designs: Array) -> float:
         """The log-likelihood of terms."""
         blocks = terms.blocks(TERMS_IN_MEMORY)
         return terms.constant + sum(total_of(b, self.term_logs(b, designs)) for b in blocks)
@@ -111,7 +111,7 @@ class Regression(ABC):
         """A curve by unit, time and column."""
         if request.starts is not None:
             path = AlongPath(self, request.starts, request.designs)
-            return path.curves(request._replace(designs=Designs.empty(), starts=None))
+            return path.curves(request._replace(designs=no_covariates(), starts=None))
         kind, designs, weights = request.kind, request.designs, request.weights
         times, since = np.atleast_2d(request.times), np.reshape(request.since, (-1, 1))
         if kind == "hazard" and np.isinf(times).any():
@@ -146,7 +146,7 @@ class Regression(ABC):
         return at_most_one(share(logs(self.log_incidence, since, later), alive))
 
     def _final_hazards(self, request: Request) -> Array:
-        if request.weights is not None and request.designs.n_columns:
+        if request.weights is not None and request.designs.shape[1]:
             raise DataError("The hazard of a population is given at finite times only.")
         units = (request.designs[i : i + 1] for i in range(len(request.designs)))
         return np.array([self.unit(row).hazard(request.times) for row in units])
@@ -167,24 +167,24 @@ class RegressionMixture(Regression):
         pairs = zip(self.parts, np.log(self.weights), strict=True)
         return np.logaddexp.reduce([logs(part) + log_weight for part, log_weight in pairs])
 
-    def log_density(self, times: Array, designs: Designs) -> Array:
+    def log_density(self, times: Array, designs: Array) -> Array:
         return self._mixed(lambda part: part.log_density(times, designs))
 
-    def log_survival(self, times: Array, designs: Designs) -> Array:
+    def log_survival(self, times: Array, designs: Array) -> Array:
         return self._mixed(lambda part: part.log_survival(times, designs))
 
-    def log_incidence(self, since: Array, times: Array, designs: Designs) -> Array:
+    def log_incidence(self, since: Array, times: Array, designs: Array) -> Array:
         return self._mixed(lambda part: part.log_incidence(since, times, designs))
 
-    def term_logs(self, terms: Terms, designs: Designs) -> Array:
+    def term_logs(self, terms: Terms, designs: Array) -> Array:
         return self._mixed(lambda part: part.term_logs(terms, designs))
 
-    def unit(self, designs: Designs) -> Model:
-        if not designs.n_columns:
+    def unit(self, designs: Array) -> Model:
+        if not designs.shape[1]:
             return self.baseline
         return Mixture([part.unit(designs) for part in self.parts], self.weights)
 
-    def draw(self, designs: Designs, generator: np.random.Generator) -> tuple[Array, Array]:
+    def draw(self, designs: Array, generator: np.random.Generator) -> tuple[Array, Array]:
         chosen = generator.choice(len(self.parts), len(designs), p=self.weights)
         times, causes = np.empty(len(designs)), np.empty(len(designs), dtype=int)
         for k in np.unique(chosen):
@@ -204,7 +204,7 @@ class AlongPath(Regression):
     Within each piece it has the hazards of a unit that always had those covariates.
     """
 
-    def __init__(self, regression: Regression, starts: Array, path: Designs) -> None:
+    def __init__(self, regression: Regression, starts: Array, path: Array) -> None:
         self.baseline, self._regression, self._path = regression.baseline, regression, path
         self._starts, self._ends = np.append(0, starts[1:]), np.append(starts[1:], np.inf)
         edges = np.column_stack([self._starts, np.append(starts[1:], starts[-1])])
@@ -212,19 +212,19 @@ class AlongPath(Regression):
         # What turns a piece's own survival into that of the path.
         self._offsets = np.append(0, np.cumsum(at_end - at_start)[:-1]) - at_start
 
-    def _in_piece(self, curve: Callable[[Array, Designs], Array], times: Array) -> Array:
+    def _in_piece(self, curve: Callable[[Array, Array], Array], times: Array) -> Array:
         flat = times.ravel()
         piece = np.maximum(np.searchsorted(self._starts, flat) - 1, 0)
         logs = curve(flat[:, None], self._path[piece])[:, 0]
         return (logs.T + self._offsets[piece]).T.reshape(*times.shape, *logs.shape[1:])
 
-    def log_density(self, times: Array, designs: Designs) -> Array:
+    def log_density(self, times: Array, designs: Array) -> Array:
         return self._in_piece(self._regression.log_density, times)
 
-    def log_survival(self, times: Array, designs: Designs) -> Array:
+    def log_survival(self, times: Array, designs: Array) -> Array:
         return self._in_piece(self._regression.log_survival, times)
 
-    def log_incidence(self, since: Array, times: Array, designs: Designs) -> Array:
+    def log_incidence(self, since: Array, times: Array, designs: Array) -> Array:
         pieces = []
         for k, span in enumerate(zip(self._starts, self._ends, strict=True)):
             row = self._path[np.full(len(designs), k)]
@@ -232,8 +232,8 @@ class AlongPath(Regression):
             pieces.append(gain + self._offsets[k])
         return np.logaddexp.reduce(pieces)
 
-    def unit(self, designs: Designs) -> Model:
+    def unit(self, designs: Array) -> Model:
         raise DataError("Along a path, a hazard is given at finite times only.")
 
-    def draw(self, designs: Designs, generator: np.random.Generator) -> tuple[Array, Array]:
+    def draw(self, designs: Array, generator: np.random.Generator) -> tuple[Array, Array]:
         raise DataError("Units whose covariates change cannot be simulated.")

@@ -10,9 +10,9 @@ import numpy as np
 
 from phfit._errors import DataError
 from phfit._types import Array
-from phfit.models.discrete import grid_size
+from phfit.models.checks import grid_size
 from phfit.models.regression import Regression, Request
-from phfit.numerics.running_integral import panels_for
+from phfit.models.running_integral import panels_for
 
 AREAS = {"time_lost": "cumulative_incidence", "restricted_mean_life": "survival"}
 """The kinds of area, and the curve that each lies under."""
@@ -98,6 +98,6 @@ def _varied_rows(request: Request) -> Array:
     """A few units, among them those with the extremes of each covariate and of age."""
     count = len(request.designs)
     ages = np.broadcast_to(np.reshape(request.since, (-1, 1)), (count, 1))
-    columns = np.hstack([*request.designs.matrices, ages])
+    columns = np.hstack([request.designs, ages])
     spread = np.linspace(0, count - 1, _TRIAL_UNITS).astype(int)
     return np.unique(np.concatenate([spread, columns.argmin(axis=0), columns.argmax(axis=0)]))

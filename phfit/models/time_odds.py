@@ -12,8 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from phfit._types import Array
-from phfit.data.designs import Designs
-from phfit.data.terms import Terms
+from phfit.data.likelihood_terms import Terms
 from phfit.models.base import (
     Model,
     draw,
@@ -51,13 +50,13 @@ class TimeOddsRegression(Regression):
     def _outcome_probabilities(self) -> Array:
         return np.append(self.baseline.cause_probabilities(), self.baseline.cure_fraction)
 
-    def offsets(self, designs: Designs) -> tuple[Array, Array]:
+    def offsets(self, designs: Array) -> tuple[Array, Array]:
         """Each unit's log s_j, and its log(P_j(x) / P_j) for the causes and then for cure."""
-        tilt = designs.cause @ self.odds_effects
-        if len(self.odds_effects):
+        tilt = designs @ self.odds_effects
+        if self.odds_effects.any():
             tilt -= tilt.max(axis=1, keepdims=True)
             tilt -= safe_log(np.exp(tilt) @ self._outcome_probabilities())[:, None]
-        return designs.time @ self.time_effects, tilt
+        return designs @ self.time_effects, tilt
 
     def _of_baseline(self, curve: int, times: Array) -> Array:
         finite, flat = np.isfinite(times).ravel(), times.ravel()
@@ -67,10 +66,10 @@ class TimeOddsRegression(Regression):
             logs[~finite] = safe_log(self.baseline.cause_probabilities())
         return logs.reshape(*times.shape, len(self.baseline.causes))
 
-    def _logs(self, curve: int, times: Array, designs: Designs) -> Array:
+    def _logs(self, curve: int, times: Array, designs: Array) -> Array:
         shift, tilt = (offset[:, None] for offset in self.offsets(designs))
         if (self.time_effects == self.time_effects[:, :1]).all():  # one reading serves all causes
-            local = times * np.exp(-shift[..., 0]) if len(self.time_effects) else times
+            local = times * np.exp(-shift[..., 0]) if self.time_effects.any() else times
             logs = self._of_baseline(curve, local)
         else:
             by_cause = (
@@ -80,23 +79,23 @@ class TimeOddsRegression(Regression):
             logs = np.stack(list(by_cause), axis=2)
         return logs + tilt[..., :-1] - (shift if curve == DENSITY else 0)
 
-    def log_density(self, times: Array, designs: Designs) -> Array:
+    def log_density(self, times: Array, designs: Array) -> Array:
         return self._logs(DENSITY, times, designs)
 
-    def log_survival(self, times: Array, designs: Designs) -> Array:
+    def log_survival(self, times: Array, designs: Array) -> Array:
         failing_later = np.logaddexp.reduce(self._logs(TAIL, times, designs), axis=2)
         if not self.baseline.cure_fraction:
             return failing_later
         cured = np.log(self.baseline.cure_fraction) + self.offsets(designs)[1][:, -1:]
         return np.logaddexp(failing_later, cured)
 
-    def log_at_risk(self, times: Array, designs: Designs) -> Array:
+    def log_at_risk(self, times: Array, designs: Array) -> Array:
         if not self.baseline.is_discrete:
             return self.log_survival(times, designs)
         logs = log_at_risk(self.baseline, times.ravel()).reshape(times.shape)
         return np.broadcast_to(logs, (len(designs), times.shape[1]))
 
-    def log_incidence(self, since: Array, times: Array, designs: Designs) -> Array:
+    def log_incidence(self, since: Array, times: Array, designs: Array) -> Array:
         risen = self._logs(INCIDENCE, times, designs)
         if not since.any():
             return risen
@@ -105,26 +104,26 @@ class TimeOddsRegression(Regression):
         from_above = _log_difference(left, self._logs(TAIL, times, designs))
         return np.where(risen < left, from_below, from_above)  # whichever cancels less
 
-    def _term_offsets(self, designs: Designs) -> Offsets | None:
-        if not designs.n_columns:
+    def _term_offsets(self, designs: Array) -> Offsets | None:
+        if not designs.shape[1]:
             return None
         return lambda terms: self.offsets(designs[np.asarray(terms.row)])
 
-    def term_logs(self, terms: Terms, designs: Designs) -> Array:
+    def term_logs(self, terms: Terms, designs: Array) -> Array:
         return model_term_logs(self.baseline, terms, self._term_offsets(designs))[0]
 
-    def log_likelihood(self, terms: Terms, designs: Designs) -> float:
+    def log_likelihood(self, terms: Terms, designs: Array) -> float:
         return log_likelihood(self.baseline, terms, self._term_offsets(designs))
 
-    def unit(self, designs: Designs) -> Model:
-        if not designs.n_columns:
+    def unit(self, designs: Array) -> Model:
+        if not designs.shape[1]:
             return self.baseline
         shift, tilt = self.offsets(designs)
         probabilities = self.baseline.cause_probabilities() * np.exp(tilt[0, :-1])
         return stretched(self.baseline, np.exp(shift[0]), probabilities)
 
-    def draw(self, designs: Designs, generator: np.random.Generator) -> tuple[Array, Array]:
-        if not designs.n_columns:
+    def draw(self, designs: Array, generator: np.random.Generator) -> tuple[Array, Array]:
+        if not designs.shape[1]:
             return draw(self.baseline, len(designs), generator)
         (shift, tilt), labels = self.offsets(designs), self.baseline.causes
         outcome = draw_columns(safe_log(self._outcome_probabilities()) + tilt, generator)

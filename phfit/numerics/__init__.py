@@ -1,1 +1,1 @@
-"""Kernels on plain arrays. Internal."""
+"""Kernels on plain arrays that several subjects use. Internal."""

@@ -49,13 +49,13 @@ event.register("numba:compile", _Announcer())
 
 @cache
 def _checksum(module: str) -> int:
-    """A checksum of a module's file, and of the numerics from which it imports functions."""
+    """A checksum of a module's file, and of the modules from which it imports functions."""
     names, total = vars(sys.modules[module]), 0
     with suppress(KeyError, OSError):  # without a file there is no cache either
         total = zlib.crc32(Path(names["__file__"]).read_bytes())
     functions = [value for value in names.values() if isinstance(value, FunctionType | Dispatcher)]
     for source in sorted({function.__module__ for function in functions}):
-        if source.startswith("phfit.numerics.") and source != module:
+        if source.startswith("phfit.") and source != module:
             total = zlib.crc32(str(_checksum(source)).encode(), total)
     return total
 

@@ -1,1 +1,1 @@
-"""The search for an optimum: starts, EM and quasi-Newton steps. Internal."""
+"""The search for an optimum that all families share. Internal."""

@@ -8,8 +8,8 @@ import math
 from collections.abc import Callable
 
 from phfit._types import Array
-from phfit.data.terms import Terms
-from phfit.families.base import Family
+from phfit.data.likelihood_terms import Terms
+from phfit.models.family import Family
 from phfit.numerics.quasi_newton import Ascent
 from phfit.optimize.search import (
     SAME_OPTIMUM,

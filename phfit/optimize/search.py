@@ -15,8 +15,8 @@ import numpy as np
 
 from phfit._parallel import run_all
 from phfit._types import Array
-from phfit.data.terms import Terms
-from phfit.families.base import Family
+from phfit.data.likelihood_terms import Terms
+from phfit.models.family import Family
 from phfit.numerics.quasi_newton import Ascent, Objective, climb, newton_metric
 
 SAME_OPTIMUM = 0.01

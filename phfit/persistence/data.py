@@ -6,16 +6,16 @@ from phfit._limits import MAX_CAUSES
 from phfit._record import Record, tagged
 from phfit._types import Array
 from phfit.data.causes import NO_EVENT, UNKNOWN
-from phfit.data.covariates import Covariates
 from phfit.data.description import Description
-from phfit.data.designs import Designs
-from phfit.data.encoding import Encoding
-from phfit.data.formulas import require_safe
+from phfit.data.designs import no_covariates
 from phfit.data.observations import Observations
 from phfit.data.options import FLAG, KEYWORDS, ROUNDINGS, TEXT, DataOptions
 from phfit.io.columns import SECONDS
+from phfit.terms.base import Term
+from phfit.terms.covariates import Covariates
+from phfit.terms.linear import Linear
 
-_FORMULAS = ("time", "odds", "hazard")
+_TERMS: dict[str, type[Term]] = {term.kind: term for term in (Linear,)}
 
 
 def description_fields(description: Description) -> dict[str, object]:
@@ -72,69 +72,23 @@ def read_keywords(record: Record) -> DataOptions:
 
 
 def covariate_fields(covariates: Covariates) -> dict[str, object]:
-    fields: dict[str, object] = {"shared_effects": covariates.shared}
-    for name, encoding, root in zip(_FORMULAS, covariates.encodings, covariates.roots, strict=True):
-        require_safe(encoding.formula)
-        fields[name] = {
-            "formula": encoding.formula,
-            "variables": encoding.variables,
-            "columns": encoding.names,
-            "means": encoding.means,
-            "covariance_root": root,
-            "categories": {
-                factor: tagged(levels) for factor, levels in encoding.categories.items()
-            },
-            "transforms": {call: tagged(state) for call, state in encoding.transform_state.items()},
-            "legacy_exp10": encoding.legacy_exp10,
-        }
-    return fields
-
-
-def _read_formula(record: Record) -> tuple[Encoding, Array]:
-    require_safe(formula := record.text("formula"))
-    names, levels, states = (
-        record.texts("columns"),
-        *map(record.record, ("categories", "transforms")),
-    )
-    root = record.array("covariance_root", (len(names), len(names)))
-    is_triangular = not np.tril(root, -1).any() and (np.diag(root) > 0).all()
-    record.require(is_triangular, "covariance_root", "upper triangular, with a positive diagonal")
-    transforms = {call: states.value(call) for call in states.names()}
-    record.require(all(isinstance(s, dict) for s in transforms.values()), "transforms", "pairs")
-    encoding = Encoding(
-        formula,
-        record.texts("variables"),
-        names,
-        record.array("means", (len(names),)),
-        {factor: list(levels.labels(factor)) for factor in levels.names()},
-        transforms,
-        record.flag("legacy_exp10"),
-    )
-    return encoding, root
+    terms = [{"kind": term.kind} | term.fields() for term in covariates.terms]
+    return {"shared_effects": covariates.shared, "terms": terms}
 
 
 def read_covariates(record: Record) -> Covariates:
-    (time, cause, hazard), roots = zip(
-        *(_read_formula(record.record(n)) for n in _FORMULAS), strict=True
-    )
-    return Covariates(time, cause, hazard, record.flag("shared_effects"), roots)
+    terms = (_TERMS[each.text("kind", _TERMS)].read(each) for each in record.records("terms"))
+    return Covariates(tuple(terms), record.flag("shared_effects"))
 
 
-def design_fields(designs: Designs) -> dict[str, object]:
-    return {
-        f"{name}_design": matrix if matrix.size else None
-        for name, matrix in zip(_FORMULAS, designs.matrices, strict=True)
-    }
+def design_fields(designs: Array) -> dict[str, object]:
+    return {"design": designs if designs.size else None}
 
 
-def read_designs(record: Record, count: int, covariates: Covariates | None) -> Designs:
-    widths = [0, 0, 0] if covariates is None else [len(each.names) for each in covariates.encodings]
-    return Designs(
-        *(
-            record.array(f"{name}_design", (count, width)) if width else np.zeros((count, 0))
-            for name, width in zip(_FORMULAS, widths, strict=True)
-        )
-    )
+def read_designs(record: Record, count: int, covariates: Covariates | None) -> Array:
+    if covariates is None:
+        return no_covariates(count)
+    return record.array("design", (count, covariates.width))
 
 
 def row_fields(data: Observations) -> dict[str, object]:

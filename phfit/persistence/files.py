@@ -13,13 +13,14 @@ from phfit._errors import DataError
 from phfit._files import FilePath, write_atomically
 from phfit._record import Json, Record, tagged, to_json
 from phfit._version import __version__
-from phfit.families.base import Family
-from phfit.persistence import fits, format_1, steps
-from phfit.results.result import Result
-from phfit.results.steps import StepsResult
+from phfit.models.family import Family
+from phfit.nonparametric.result import StepsResult
+from phfit.parametric.result import Result
+from phfit.persistence import fits, format_1, format_2, steps
 
-FORMAT_VERSION = 2
-_UPGRADES = {1: format_1.upgraded}  # each takes its version's content to the next version's
+FORMAT_VERSION = 3
+# Each takes its version's content to the next version's.
+_UPGRADES = {1: format_1.upgraded, 2: format_2.upgraded}
 
 
 def checksum(content: Json) -> str:

@@ -7,21 +7,21 @@ import pandas as pd
 
 from phfit._record import Record, tagged
 from phfit._types import Array, Label
-from phfit.data.covariates import Covariates
-from phfit.effects.base import EffectsFamily
+from phfit.cure.family import CureFamily
 from phfit.effects.choice import EFFECTS
-from phfit.families.base import Family
-from phfit.families.cure import CureFamily
-from phfit.families.sojourns import SOJOURNS, name_shape_and_scale
+from phfit.effects.family import EffectsFamily
 from phfit.inference.covariance import Covariance, Stencil
-from phfit.models.discrete import DiscreteSemiMarkov
-from phfit.models.semi_markov import SemiMarkov
+from phfit.models.family import Family
+from phfit.models.sojourns import SOJOURNS, name_shape_and_scale
 from phfit.optimize.search import Control
+from phfit.parametric.component import Component
+from phfit.parametric.result import SAVED_UNITS, Derived, FitResult, PathsResult, Result, Statistics
 from phfit.persistence import data as saved_data
 from phfit.persistence import population as saved_units
 from phfit.persistence.steps import read_reference, reference_fields
-from phfit.results.component import Component
-from phfit.results.result import SAVED_UNITS, Derived, FitResult, PathsResult, Result, Statistics
+from phfit.semi_markov.discrete import DiscreteSemiMarkov
+from phfit.semi_markov.model import SemiMarkov
+from phfit.terms.covariates import Covariates
 
 FIT, PATHS = "fit", "paths"
 _ALWAYS, _OF_EFFECTS = (

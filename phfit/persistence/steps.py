@@ -7,15 +7,15 @@ import numpy as np
 from phfit._record import Record
 from phfit._types import Array, Label
 from phfit.models.steps import Steps
+from phfit.nonparametric.result import StepsResult
+from phfit.nonparametric.step_influence import Variances
 from phfit.numerics.aalen_johansen import Estimate
-from phfit.numerics.step_influence import Variances
 from phfit.persistence.data import (
     description_fields,
     keyword_fields,
     read_description,
     read_keywords,
 )
-from phfit.results.steps import StepsResult
 
 KIND = "aalen_johansen"
 _ONE = 1 + 1e-9

@@ -10,11 +10,11 @@ import numpy as np
 from phfit._errors import ModelError
 from phfit._limits import MAX_FITTED_PHASES
 from phfit._types import Array
+from phfit.cure.model import CureModel
 from phfit.models.base import Model
-from phfit.models.cure import CureModel
-from phfit.models.phase_type import PhaseType
-from phfit.models.semi_markov import SemiMarkov
+from phfit.phase_type.model import PhaseType
 from phfit.plotting.style import GREY, colour, literal, new_axes
+from phfit.semi_markov.model import SemiMarkov
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -46,7 +46,7 @@ class _Weibull(NamedTuple):
 
 def _design(data: Observations) -> Array:
     """A Weibull's time ratios and hazard ratios are the same model, so either matrix serves."""
-    return np.hstack([data.designs.time, data.designs.hazard])
+    return data.designs
 
 
 def _by_lifelines(data: Observations, j: int) -> _Weibull | None:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from phfit._errors import DataWarning, ModelError, warn
 from phfit._limits import MAX_FITTED_PHASES, whole_number
 from phfit._types import Label
+from phfit.auto.explanation import rounding_note
 from phfit.data.arguments import with_named_columns
 from phfit.data.covariates import with_covariates
 from phfit.data.groups import with_column
@@ -24,6 +25,7 @@ from phfit.fitters.independent import IndependentRisksFitter
 from phfit.fitters.parametric import ParametricFitter
 from phfit.fitters.phase_type import CanonicalFitter, CoxianFitter
 from phfit.fitters.semi_markov import SemiMarkovFitter
+from phfit.parametric.result import result_of
 from phfit.report import groups
 from phfit.report.analysis import Analysis, Task
 from phfit.report.forecasting import Forecast
@@ -31,8 +33,7 @@ from phfit.report.group_tests import compare_groups
 from phfit.report.result import Report
 from phfit.report.study import Study
 from phfit.report.subsets import Subset
-from phfit.results.result import result_of
-from phfit.selection.explanation import rounding_note
+from phfit.terms.base import ROLES
 
 
 def _default_models() -> list[Fitter]:
@@ -85,7 +86,7 @@ def _kinds_of_effect(dataset: Dataset) -> dict[str, Dataset]:
     """The data for each kind of effect that was asked for, named if there are two."""
     if (covariates := dataset.covariates) is None:
         return {"": dataset}
-    time, cause, hazard = (bool(encoding.names) for encoding in covariates.encodings)
+    time, cause, hazard = (role in covariates.roles for role in ROLES)
     if not (hazard and (time or cause)):
         return {"": dataset}
     name = " and ".join(word for word, given in (("time", time), ("odds", cause)) if given)

@@ -12,9 +12,10 @@ import pandas as pd
 
 from phfit._types import Array
 from phfit.data.observations import Observations
+from phfit.hazards.partial_likelihood import PartialLikelihood, RiskSets, maximised
 from phfit.inference.bands import normal_quantile
-from phfit.numerics.partial_likelihood import PartialLikelihood, RiskSets, maximised
 from phfit.report.compared import ComparedModel
+from phfit.terms.base import HAZARD
 
 _SHORTFALL = 0.01  # in the log partial likelihood
 _UNDETERMINED = 20.0  # a standard error, for each standard deviation of the covariate
@@ -60,8 +61,8 @@ def _errors(data: Observations, fit: PartialLikelihood, every_time: Array) -> tu
 
 def _cox_fit(data: Observations, j: int, remarks: list[str]) -> tuple[Array, Array]:
     """One cause's log ratios and their errors, missing where the data do not determine them."""
-    deviations, failed = data.designs.hazard.std(axis=0), data.cause == j
-    design, cause = data.designs.hazard / deviations, data.causes[j]
+    deviations, failed = data.designs.std(axis=0), data.cause == j
+    design, cause = data.designs / deviations, data.causes[j]
     if data.robust:  # survey weights have no scale
         data = data.reweighted(data.weight / data.weight.mean())
     sets = RiskSets.of(data.upper, data.entry, failed, data.weight, not data.robust)
@@ -97,7 +98,7 @@ def beside_cox(model: ComparedModel) -> CoxComparison:
     for j, cause in enumerate(data.causes):
         effects, errors = _cox_fit(data, j, remarks)
         arms = normal_quantile(0.95) * errors
-        for name, effect, arm in zip(covariates.hazard.names, effects, arms, strict=True):
+        for name, effect, arm in zip(covariates.names(HAZARD), effects, arms, strict=True):
             own = f"hazard[{name}, {cause}]"
             ours = summary.loc[own if own in summary.index else f"hazard[{name}]"]
             rows[name, cause] = [

@@ -13,6 +13,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from phfit.fitters.base import cloned, with_result
+from phfit.parametric.figures import drawing_times
+from phfit.parametric.proportionality import plot_proportionality
+from phfit.parametric.uncertainty import delta_limits
 from phfit.plotting import curves, diagnostics
 from phfit.plotting.diagram import diagram_size, has_diagram
 from phfit.plotting.differences import plot_differences
@@ -22,9 +25,6 @@ from phfit.report.compared import ComparedModel
 from phfit.report.groups import Group
 from phfit.report.study import Study
 from phfit.report.subsets import Subset
-from phfit.results.figures import drawing_times
-from phfit.results.proportionality import plot_proportionality
-from phfit.results.uncertainty import delta_limits
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -158,7 +158,7 @@ def _of_effects(study: Study) -> Iterator[Chart]:
         caption = f"The effects in {model.name}."
         yield Chart("effects", "effects", caption, model.fit.plot_forest, (5.2, height), None)
     if (checked := study.with_hazard_ratios) is not None and study.proportionality is not None:
-        count = checked.dataset.data.designs.hazard.shape[1]
+        count = checked.dataset.data.designs.shape[1]
         size = (4.2 * min(count, 2), 3.0 * -(-count // 2))
         caption = "Hazard ratios within periods, which should scatter about the constant ones."
         draw = partial(plot_proportionality, checked.fit)

@@ -9,12 +9,12 @@ from phfit._errors import DataError
 from phfit.data.groups import require_constant
 from phfit.data.observations import Observations
 from phfit.data.tables import Dataset
-from phfit.inference.gray import gray_table
-from phfit.inference.reference import round_times
 from phfit.io.columns import column
+from phfit.nonparametric.contrasts import group_contrast
+from phfit.nonparametric.gray import gray_table
+from phfit.nonparametric.reference import round_times
+from phfit.nonparametric.result import StepsResult
 from phfit.report.groups import Grouping
-from phfit.results.step_contrasts import group_contrast
-from phfit.results.steps import StepsResult
 
 
 class GroupTests(NamedTuple):

@@ -12,8 +12,8 @@ from phfit._text import listed
 from phfit._types import Array, Label
 from phfit.data.groups import by_label
 from phfit.data.tables import Dataset, observe
-from phfit.inference.reference import round_times
 from phfit.io.columns import column
+from phfit.nonparametric.reference import round_times
 from phfit.report.analysis import Analysis, Task
 from phfit.report.subsets import Subset
 

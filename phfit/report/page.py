@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from phfit._version import __version__
+from phfit.parametric.summaries import remarks
 from phfit.report import export, figures, findings
 from phfit.report.analysis import Analysis
 from phfit.report.compared import ComparedModel
 from phfit.report.recommendation import better_effects
 from phfit.report.study import Study
 from phfit.report.validation import FOLDS
-from phfit.results.summaries import remarks
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "lifelines")
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")

@@ -11,7 +11,7 @@ from phfit._errors import ModelError
 from phfit._files import FilePath, write_atomically
 from phfit._text import listed
 from phfit._types import Label
-from phfit.data.terms import terms_shared
+from phfit.data.likelihood_terms import terms_shared
 from phfit.fitters.parametric import ParametricFitter
 from phfit.report import export, figures, findings, page
 from phfit.report.study import Study

@@ -8,6 +8,7 @@ import pandas as pd
 from phfit._types import Label
 from phfit.fitters.orders import OrderSelection, selection_of
 from phfit.fitters.phase_type import CoxianFitter
+from phfit.parametric.proportionality import check_proportionality
 from phfit.report import baseline, checking, cox, estimates
 from phfit.report.analysis import Analysis
 from phfit.report.compared import ComparedModel
@@ -15,7 +16,7 @@ from phfit.report.forecasting import Forecast
 from phfit.report.group_tests import GroupTests
 from phfit.report.groups import Group, Grouping
 from phfit.report.recommendation import Recommendation, best_by_effects, recommend
-from phfit.results.proportionality import check_proportionality
+from phfit.terms.base import HAZARD
 
 
 @dataclass(eq=False)
@@ -131,7 +132,14 @@ class Study:
     @property
     def with_hazard_ratios(self) -> ComparedModel | None:
         """That one of ``with_effects`` which has hazard ratios."""
-        return next((m for m in self.with_effects if m.dataset.data.designs.hazard.size), None)
+        return next(
+            (
+                m
+                for m in self.with_effects
+                if m.dataset.covariates and HAZARD in m.dataset.covariates.roles
+            ),
+            None,
+        )
 
     @cached_property
     def cox(self) -> cox.CoxComparison:

@@ -6,15 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from phfit._types import Array
+from phfit.data.designs import representative_rows
 from phfit.data.observations import Observations
-from phfit.inference.goodness import distances
-from phfit.inference.reference import reference_steps
 from phfit.models.regression import Request
 from phfit.models.steps import Steps
+from phfit.nonparametric.goodness import distances
+from phfit.nonparametric.reference import reference_steps
+from phfit.parametric.figures import drawing_times
+from phfit.parametric.result import DRAWN_UNITS
 from phfit.plotting.curves import Line
 from phfit.report.compared import ComparedModel
-from phfit.results.figures import drawing_times
-from phfit.results.result import DRAWN_UNITS
 
 MEASURED_STEPS = 20_000
 
@@ -56,7 +57,9 @@ class Subset:
             if (rows := model.dataset.data).covariates is not None:
                 rows = rows if self.mask is None else rows.take(self.mask)
                 first = rows.first_and_last[0]
-                units, weights = rows.designs[first].representative(rows.weight[first], DRAWN_UNITS)
+                units, weights = representative_rows(
+                    rows.designs[first], rows.weight[first], DRAWN_UNITS
+                )
                 request = request._replace(designs=units, weights=weights)
             self._requests[model] = request
         return self._requests[model]._replace(times=times)

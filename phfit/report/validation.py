@@ -15,13 +15,13 @@ from phfit._types import Array
 from phfit.data.observations import Observations
 from phfit.fitters.parametric import fitted_copy
 from phfit.inference.bootstrap import FailedRefit
-from phfit.inference.goodness import brier_scores
-from phfit.inference.reference import AALEN_JOHANSEN, reference_steps
 from phfit.models.regression import Regression, Request, mixed
+from phfit.nonparametric.goodness import brier_scores
+from phfit.nonparametric.reference import AALEN_JOHANSEN, reference_steps
+from phfit.parametric.component import Component
+from phfit.parametric.result import combined, fit_result_of
 from phfit.report.compared import ComparedModel
-from phfit.results.component import Component
-from phfit.results.result import combined, fit_result_of
-from phfit.selection.folds import fold_weights
+from phfit.validation.folds import fold_weights
 
 FOLDS = 5
 NO_COVARIATES = f"{AALEN_JOHANSEN}, no covariates"

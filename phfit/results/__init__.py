@@ -1,1 +1,1 @@
-"""One fit: its predictions, summaries, bands and figures. Internal."""
+"""The one protocol through which every fit answers, and the tables of its answers. Internal."""

@@ -13,8 +13,8 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import phfit
-from phfit.data.encoding import learn
-from phfit.data.formulas import require_safe
+from phfit.terms.encoding import learn
+from phfit.terms.formulas import require_safe
 
 N = 120
 _generator = np.random.default_rng(0)

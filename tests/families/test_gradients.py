@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from phfit.cure.family import CureFamily
+from phfit.data.likelihood_terms import likelihood_terms
 from phfit.data.options import DataOptions
 from phfit.data.tables import read_for_fitting
-from phfit.data.terms import likelihood_terms
 from phfit.effects.choice import with_effects
-from phfit.families.coxian import CoxianFamily
-from phfit.families.cure import CureFamily
-from phfit.families.independent import IndependentFamily
-from phfit.families.semi_markov import SemiMarkovFamily
-from phfit.families.structure import chain, structure_of
+from phfit.hazards.independent_family import IndependentFamily
+from phfit.phase_type.family import CoxianFamily
+from phfit.semi_markov.family import SemiMarkovFamily
+from phfit.semi_markov.structure import chain, structure_of
 from tests.support import MIXED_OPTIONS, THREE_PHASES, mixed_sample
 
 LOOP = [("a", "b"), ("a", 1), ("b", "a"), ("b", "b"), ("b", 2)]

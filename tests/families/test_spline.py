@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 from scipy.interpolate import BSpline
 
-from phfit.families.spline import NO_ONSET, SplineFamily
+from phfit.hazards.spline import NO_ONSET, SplineFamily
+from phfit.hazards.spline_basis import SplineBasis
 from phfit.numerics.kinds import DENSITY, INCIDENCE, TAIL
-from phfit.numerics.splines import SplineBasis
 
 SEEDS = st.integers(0, 10_000)
 QUICK = settings(max_examples=10, deadline=None, derandomize=True)

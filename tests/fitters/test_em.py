@@ -8,13 +8,13 @@ from scipy.linalg import expm
 from sklearn.base import clone
 
 import phfit
+from phfit.data.likelihood_terms import likelihood_terms
 from phfit.data.options import DataOptions
 from phfit.data.tables import observe
-from phfit.data.terms import likelihood_terms
-from phfit.families.coxian import CoxianFamily
-from phfit.numerics.coxian import pack
-from phfit.optimize.coxian_search import search_coxian
 from phfit.optimize.search import Control
+from phfit.phase_type.family import CoxianFamily
+from phfit.phase_type.likelihood import pack
+from phfit.phase_type.search import search_coxian
 from tests.support import (
     MIXED_OPTIONS,
     THREE_PHASES,

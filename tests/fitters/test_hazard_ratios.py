@@ -97,7 +97,7 @@ def test_splitting_rows_changes_nothing_that_is_by_unit(mgus2):
 def test_folds_keep_a_units_rows_together():
     from phfit.data.options import DataOptions
     from phfit.data.tables import read_for_fitting
-    from phfit.selection.folds import fold_weights
+    from phfit.validation.folds import fold_weights
 
     frame = switching()
     data = read_for_fitting(frame, DataOptions(**BY_ID)).data

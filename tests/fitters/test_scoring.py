@@ -18,7 +18,7 @@ from sklearn.utils.validation import check_is_fitted
 
 import phfit
 from phfit.data.observations import Observations
-from phfit.inference.goodness import brier_scores, concordance
+from phfit.nonparametric.goodness import brier_scores, concordance
 from tests.support import warnings_allowed
 
 FITTERS = [

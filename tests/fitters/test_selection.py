@@ -5,7 +5,7 @@ import pytest
 import phfit
 from phfit.data.options import DataOptions
 from phfit.data.tables import observe
-from phfit.selection.folds import fold_weights
+from phfit.validation.folds import fold_weights
 from tests.support import TWO_PHASES, censored_sample, warnings_allowed
 
 

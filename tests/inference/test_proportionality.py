@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import phfit
-from phfit.numerics.partial_likelihood import PartialLikelihood, RiskSets, maximised
+from phfit.hazards.partial_likelihood import PartialLikelihood, RiskSets, maximised
 from tests.support import shared, warnings_allowed
 
 

@@ -8,10 +8,10 @@ from scipy.optimize import isotonic_regression
 import phfit
 from phfit.data.options import DataOptions
 from phfit.data.tables import observe
-from phfit.inference import goodness
-from phfit.inference.reference import _self_consistent_steps, reference_steps
-from phfit.inference.simulation import Simulator
 from phfit.models.time_odds import TimeOddsRegression
+from phfit.nonparametric import goodness
+from phfit.nonparametric.reference import _self_consistent_steps, reference_steps
+from phfit.parametric.simulation import Simulator
 from tests.support import MIXED_OPTIONS, TWO_PHASES, censored, censored_sample, mixed_sample
 
 

@@ -11,7 +11,7 @@ import phfit
 from phfit import PeriodicInspection, RestartProcess, best_inspection_interval
 from phfit.maintenance.lives import law_table
 from phfit.maintenance.policies import InspectedLives, InspectedPhases, checked_policy
-from phfit.numerics.renewal_function import expected_failures
+from phfit.maintenance.renewal_function import expected_failures
 from tests.maintenance.laws import WeibullAndExponential, single
 from tests.support import acyclic_models
 

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from phfit.data.recombination import compress_plane
 from phfit.numerics.compression import compress_line
-from phfit.numerics.recombination import compress_plane
 
 
 @given(st.integers(0, 1000), st.integers(1, 400), st.sampled_from([1, 3, 12]))

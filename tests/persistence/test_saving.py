@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import phfit
-from phfit.families.semi_markov import SemiMarkovFamily
 from phfit.persistence.files import checksum
+from phfit.semi_markov.family import SemiMarkovFamily
 from tests.support import ROOT, warnings_allowed
 
 TIMES = [0, 10, 100, 300]

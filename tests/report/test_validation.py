@@ -7,12 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import phfit
+from phfit.data.likelihood_terms import likelihood_terms
 from phfit.data.options import DataOptions
 from phfit.data.tables import observe
-from phfit.data.terms import likelihood_terms
 from phfit.report.baseline import NAME
 from phfit.report.binning import binned
-from phfit.selection.folds import fold_weights
+from phfit.validation.folds import fold_weights
 from tests.support import TWO_PHASES, censored_sample, warnings_allowed
 
 pytestmark = pytest.mark.usefixtures("text_only")

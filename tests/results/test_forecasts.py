@@ -11,7 +11,7 @@ from scipy.integrate import quad
 
 import phfit
 from phfit.cli import main
-from phfit.inference.counts import katz_cdf
+from phfit.reliability.counts import katz_cdf
 from tests.support import censored, censored_sample
 
 MODES = phfit.IndependentRisks({1: stats.weibull_min(3), 2: stats.weibull_min(0.8, scale=3)})

@@ -1,0 +1,1 @@
+"""A share of units that never fails: the model, its family and its search. Internal."""

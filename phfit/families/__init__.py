@@ -1,1 +1,0 @@
-"""Models as functions of a parameter vector, with gradients, for fitting. Internal."""

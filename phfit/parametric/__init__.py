@@ -1,0 +1,1 @@
+"""A parametric fit to times and causes: its result, errors, checks and figures. Internal."""

@@ -1,0 +1,131 @@
+"""A fit's check that its hazard ratios stay the same over time."""
+
+import re
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from phfit._errors import DataError, ModelError
+from phfit._limits import whole_number
+from phfit._text import listed
+from phfit._types import Array
+from phfit.data.observations import Observations
+from phfit.hazards.proportionality import TRANSFORMS, CauseHazard
+from phfit.inference.bands import normal_quantile
+from phfit.parametric.result import FitResult, Fitted, fit_result_of
+from phfit.plotting import comparisons
+from phfit.plotting.style import Colours, PlotOptions
+from phfit.terms.base import HAZARD
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+ALL = "(all)"
+
+
+def _checked(result: FitResult) -> tuple[Observations, tuple[str, ...]]:
+    """The rows, and the names of the hazards' columns."""
+    covariates = result.covariates
+    if covariates is None or covariates.roles != {HAZARD}:
+        raise ModelError("This check needs a fit whose covariates are all in hazard_formula.")
+    if not (data := result.rows()).is_complete:
+        raise DataError(
+            "This check needs exact or rounded times and known causes. With intervals or unknown "
+            "causes, compare the fit with the data in each group, as phfit.compare(by=) does."
+        )
+    return data, covariates.names(HAZARD)
+
+
+def check_proportionality(self: Fitted, *, transform: str = "rank") -> pd.DataFrame:
+    """Test, for each covariate and cause, that the hazard ratio is the same at all times.
+
+    A small p-value says that the ratio drifts, so that the fitted one is an average over the
+    follow-up. The test makes no use of the fitted baseline. It allows delayed entry, changing
+    covariates, weights and clusters, but not intervals or unknown causes.
+
+    Parameters
+    ----------
+    transform : {"rank", "log", "identity"}
+        The scale of time on which the log ratio would drift evenly. "rank" counts the cause's
+        failures, so that a few late ones cannot decide the test.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By covariate and cause, the chi-square statistic, df and p_value. A factor's or a spline's
+        columns are tested together, and the row "(all)" tests all of a cause's ratios at once.
+
+    References
+    ----------
+    Grambsch, P. M. and Therneau, T. M. (1994). Proportional hazards tests and diagnostics based on
+    weighted residuals. Biometrika 81, 515-526.
+
+    Examples
+    --------
+    >>> import phfit
+    >>> mgus2 = phfit.datasets.load_mgus2()
+    >>> fit = phfit.IndependentRisksFitter().fit(mgus2, hazard_formula="age + sex")
+    >>> fit.check_proportionality().loc["sex"].round(2)
+           statistic  df  p_value
+    cause
+    1           1.28   1     0.26
+    2           1.08   1     0.30
+    """
+    if transform not in TRANSFORMS:
+        raise ModelError(f"transform must be one of {listed(TRANSFORMS)}; got {transform!r}.")
+    data, names = _checked(fit_result_of(self))
+    codes, terms = pd.factorize(pd.Index([re.sub(r"(?s)\[.*?\](?=:|$)", "", n) for n in names]))
+    columns = [*(np.flatnonzero(codes == k) for k in range(len(terms))), np.arange(len(names))]
+    by_cause = [CauseHazard(data, j).tests(columns, transform) for j in range(len(data.causes))]
+    index = pd.MultiIndex.from_product([[*terms, ALL], data.causes], names=["covariate", "cause"])
+    rows = [test for of_term in zip(*by_cause, strict=True) for test in of_term]
+    return pd.DataFrame(rows, index, ["statistic", "df", "p_value"])
+
+
+def _fitted_log_ratios(result: FitResult, data: Observations) -> Array:
+    """By column and cause, read from the hazards at a typical time."""
+    steps = 0.1 * data.designs.std(axis=0)
+    designs = np.vstack([0 * steps, np.diag(steps)])
+    time = np.median(data.upper[data.is_event & (data.upper > 0)], keepdims=True)[None]
+    model = result.regression
+    logs = model.log_density(time, designs)[:, 0] - model.log_survival(time, designs)
+    return (logs[1:] - logs[0]) / steps[:, None]
+
+
+def plot_proportionality(
+    self: Fitted,
+    axes: "Sequence[Axes] | None" = None,
+    *,
+    n_periods: int = 4,
+    color: Colours | None = None,
+    label: str | None = None,
+) -> Array:
+    """Draw each hazard ratio within successive periods, over the fit's constant one.
+
+    Where hazards are proportional, the periods' 95% intervals scatter about the line.
+
+    Parameters
+    ----------
+    axes : sequence of matplotlib Axes, optional
+        One for each column that ``hazard_formula`` gives.
+    n_periods : int
+        The periods hold about equal numbers of a cause's failures.
+    color, label
+        As for `plot`.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib Axes
+    """
+    data, names = _checked(result := fit_result_of(self))
+    count, series = whole_number(n_periods, "n_periods", least=2, most=100), []
+    for j, fitted in enumerate(_fitted_log_ratios(result, data).T):
+        times, estimates, errors = CauseHazard(data, j).periods(count)
+        series.append(
+            comparisons.Ratios(
+                data.causes[j], times, estimates, normal_quantile(0.95) * errors, fitted
+            )
+        )
+    return comparisons.plot_ratios(series, names, axes, PlotOptions(color, label))

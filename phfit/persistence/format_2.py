@@ -1,0 +1,27 @@
+"""The frozen step from format 2, which had three fixed formulas, to a list of terms."""
+
+from typing import Any
+
+_ROLES = ("time", "odds", "hazard")
+
+
+def _join_designs(holder: dict[str, Any]) -> None:
+    parts = [part for role in _ROLES if (part := holder.pop(f"{role}_design")) is not None]
+    holder["design"] = [[x for own in row for x in own] for row in zip(*parts, strict=True)] or None
+
+
+def upgraded(content: Any) -> Any:
+    """The content of a file of format 2, in format 3."""
+    if content["kind"] != "fit":
+        return content
+    if (covariates := content["covariates"]) is not None:
+        formulas = {role: covariates.pop(role) for role in _ROLES}
+        covariates["terms"] = [
+            {"kind": "linear", "acts_on": role} | formula
+            for role, formula in formulas.items()
+            if formula["columns"]
+        ]
+    for key in ("population", "rows"):
+        if content[key] is not None:
+            _join_designs(content[key])
+    return content

@@ -1,0 +1,1 @@
+"""Lives, fleets and forecasts from a fit. Internal."""

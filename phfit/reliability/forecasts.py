@@ -1,0 +1,249 @@
+"""The failures to expect in a fleet, with prediction limits, spares and costs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import NamedTuple, TypedDict
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from phfit._errors import DataError, ModelError
+from phfit._text import listed
+from phfit._types import Array, Label
+from phfit.inference.bands import checked_level
+from phfit.models.regression import Regression
+from phfit.parametric.result import FitResult, Fitted, combined, fit_result_of
+from phfit.reliability.counts import PredictedCounts
+from phfit.reliability.fleets import (
+    Fleet,
+    FleetColumns,
+    ages_after,
+    checked_horizons,
+    failure_chances,
+    read_fleet,
+)
+from phfit.reliability.lives import cause_labels
+from phfit.reliability.replacements import Replacements
+
+Costs = float | Mapping[Label, float]
+
+_CHANCES_IN_MEMORY = 500_000
+_UNITS_FOR_ERRORS = 500
+_REPLACED_FOR_ERRORS, _REPLACED_UNITS = 40, 1000
+
+
+class ForecastOptions(TypedDict, total=False):
+    """The keywords of `forecast`."""
+
+    age_col: Label
+    count_col: Label
+    rate: float | str | None
+    replace: bool
+    service_level: float | None
+    cost: Costs | None
+    plug_in: bool
+
+
+class Totals(NamedTuple):
+    """By horizon and column: a sum's mean and variance, and the mean's unseen part and error."""
+
+    mean: Array
+    variance: Array
+    unseen: Array
+    error: Array
+
+
+@dataclass(frozen=True)
+class _Forecast:
+    """``values`` has what a failure from each cause adds to each column."""
+
+    result: FitResult
+    fleet: Fleet
+    horizons: Array
+    values: Array
+
+    def _first_failures(self) -> tuple[Array, Array]:
+        """The totals of the present units, and each row's chances by cause at the last horizon."""
+        last, values = self.result.description.last_time, self.values
+        totals, latest = np.zeros((3, len(self.horizons), values.shape[1])), []
+        size = max(1, _CHANCES_IN_MEMORY // (len(self.horizons) + 1))
+        for start in range(0, len(self.fleet), size):
+            units = self.fleet[start : start + size]
+            ages = ages_after(units, self.horizons)
+            chances = failure_chances(self.result.regression, units, ages)
+            means = chances @ values
+            totals[0] += np.tensordot(units.count, means, 1)
+            totals[1] += np.tensordot(units.count, chances @ values**2 - means**2, 1)
+            if len(old := np.flatnonzero(ages[:, -1] > last)):
+                until = np.maximum(units.age[old, None], last)
+                seen = failure_chances(self.result.regression, units[old], until)
+                unseen = np.maximum(chances[old] - seen, 0) * (ages[old] > last)[..., None]
+                totals[2] += np.tensordot(units.count[old], unseen @ values, 1)
+            latest.append(chances[:, -1])
+        return totals, np.concatenate(latest)
+
+    def _replaced_samples(self, chances: Array) -> list[Fleet]:
+        """A few units and many, which stand for all in the failures of their replacements."""
+        fleet, model = self.fleet, combined(self.result.components, quick=True)
+        lives = -model.log_survival(fleet.rate[:, None] * self.horizons[-1], fleet.designs)[:, 0]
+        # A rough guess at those failures. In its order, like units lie together.
+        guess = chances * (np.log1p(np.maximum(lives, 0)) + 1e-100)
+        order = np.argsort(guess) if np.ptp(lives) else np.argsort(fleet.age)
+        importance = guess + fleet.count @ guess / fleet.count.sum()
+        return [fleet.sample(importance, order, n) for n in (_REPLACED_FOR_ERRORS, _REPLACED_UNITS)]
+
+    def totals(self, replace: bool, plug_in: bool) -> Totals:
+        """The errors come from a sample of the units that matter most."""
+        result, fleet, (totals, latest) = self.result, self.fleet, self._first_failures()
+        by_cause = latest / np.maximum(fleet.count @ latest, 1e-300)
+        importance = by_cause.mean(axis=1) + 1 / fleet.count.sum()
+        units = fleet.sample(importance, np.argsort(fleet.age), _UNITS_FOR_ERRORS)
+        ages = ages_after(units, self.horizons)
+        if replace:
+            few, many = self._replaced_samples(latest.sum(axis=1))
+            later = Replacements(result.regression, few, self.horizons, self.values)
+            totals += later.totals(result.regression, many, result.description.last_time)
+
+        def means(model: Regression) -> Array:
+            first = np.tensordot(units.count, failure_chances(model, units, ages), 1) @ self.values
+            return first + later.means(model, few) if replace else first
+
+        errors = np.zeros_like(totals[0]) if plug_in else result.standard_errors(means)
+        return Totals(*np.maximum([*totals, errors], 0))
+
+
+def _costs(cost: Costs, causes: tuple[Label, ...]) -> Array:
+    if isinstance(cost, Mapping | pd.Series):
+        if set(cost.keys()) != set(causes):
+            raise ModelError(
+                f"cost must have one entry for each cause: {listed(causes)}; "
+                f"got {listed(cost.keys())}."
+            )
+        given = [cost[cause] for cause in causes]
+    else:
+        given = [cost] * len(causes)
+    if not all(isinstance(c, int | float | np.number) and 0 <= c < np.inf for c in given):
+        raise ModelError(f"cost must be a number of at least 0, or a dict of such; got {cost!r}.")
+    return np.array(given, dtype=float)
+
+
+def _degrees_of_freedom(result: FitResult, means: Array, values: Array) -> Array:
+    """Satterthwaite's, from the failures seen of the causes that make up each column."""
+    parts = means[:, : len(values), None] * values + 1e-100 * (values + 1e-20)
+    shares, seen = parts / parts.sum(axis=1, keepdims=True), np.array(result.description.events)
+    return 1 / (shares**2 / np.maximum(seen, 2)[:, None]).sum(axis=1)
+
+
+def _rising(upper: Array) -> Array:
+    return np.minimum.accumulate(upper[::-1])[::-1]
+
+
+def forecast(
+    self: Fitted,
+    horizons: ArrayLike,
+    fleet: object = None,
+    level: float = 0.9,
+    *,
+    age_col: Label = None,
+    count_col: Label = None,
+    rate: float | str | None = None,
+    replace: bool = False,
+    service_level: float | None = None,
+    cost: Costs | None = None,
+    plug_in: bool = False,
+) -> pd.DataFrame:
+    """The failures to expect in a fleet, by cause and in all, with prediction intervals.
+
+    An interval holds both the randomness of the count and the uncertainty of the fit. Nothing is
+    simulated, so the same call always gives the same table.
+
+    Parameters
+    ----------
+    horizons : float or array_like
+        Lengths of time from now. Each row counts all failures from now up to its horizon.
+    fleet : DataFrame, dict or array_like, optional
+        The units in service: a table with their ages and any covariates, or their ages alone.
+        By default, the fit's own censored units, each as it was last seen.
+    level : float
+        The chance that the interval holds the count.
+    age_col : str, optional
+        The column of time in service so far. By default the fit's ``duration_col`` or else "age".
+    count_col : str, optional
+        The column of how many units a row stands for. By default the fit's ``weights_col`` or
+        else "count", and without either 1.
+    rate : float or str, optional
+        The rate of use: how much a unit ages in one unit of the horizons' time, such as operating
+        hours a month. A number, or a column; by default the column "rate", and without it 1.
+    replace : bool
+        Replace each failed unit at once by a new one, with the same covariates and rate, which
+        may fail too. Otherwise failed units leave.
+    service_level : float, optional
+        Add the column ``spares``: the least stock that meets every failure with this chance.
+    cost : float or dict, optional
+        The cost of a failure, or of one from each cause. Adds the columns ``cost``,
+        ``cost_lower`` and ``cost_upper``.
+    plug_in : bool
+        Take the fit as true. Such intervals are too narrow, and serve for comparison.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns horizon, cause ("all" for the total), expected, lower, upper, and
+        ``extrapolated``: the share of the expected failures that come at ages past any that were
+        observed. ``attrs`` has ``n_units`` and the ``level``.
+
+    References
+    ----------
+    Escobar and Meeker (1999), Statistical prediction based on censored life data. Technometrics
+    41, 113-124.
+
+    Examples
+    --------
+    >>> import phfit
+    >>> cages = phfit.datasets.load_bearing_cage()
+    >>> fit = phfit.IndependentRisksFitter("weibull").fit(cages, weights_col="count")
+    >>> fit.forecast(300, service_level=0.95).round(3)
+       horizon cause  expected  lower  upper  extrapolated  spares
+    0    300.0     1     5.058    1.0   13.0         0.004    13.0
+    1    300.0   all     5.058    1.0   13.0         0.004    13.0
+    """
+    result, level = fit_result_of(self), checked_level(level)
+    if not (service_level is None or (isinstance(service_level, Real) and 0 < service_level < 1)):
+        raise ModelError(f"service_level must lie between 0 and 1; got {service_level!r}.")
+    times, places = np.unique(checked_horizons(result, horizons), return_inverse=True)
+    labels, count = cause_labels(result), len(result.description.causes)
+    costs = np.ones(count) if cost is None else _costs(cost, result.description.causes)
+    units = read_fleet(result, fleet, FleetColumns(age_col, count_col, rate))[0].condensed()
+    if not len(units):
+        raise DataError("The fleet has no units: every count is 0.")
+    if replace and np.isinf(times[-1]):
+        raise DataError("With replace=True the failures never end, so give finite horizons.")
+    values = np.column_stack([np.eye(count), np.ones(count), costs])
+    totals = _Forecast(result, units, times, values).totals(replace, plug_in)
+    # A total cost is read as a count of steps, whose size is the cost of a typical failure.
+    spent, steps = totals.mean[:, :count] * costs, np.ones_like(totals.mean)
+    steps[:, -1] = (spent + 1e-300) @ costs / (spent + 1e-300).sum(axis=1) if costs.any() else 1
+    most = np.full(steps.shape, np.inf) if replace else units.count.sum() * values.max(axis=0)
+    freedom = _degrees_of_freedom(result, totals.mean, values)
+    law = PredictedCounts(
+        totals.mean / steps, totals.variance / steps**2, totals.error / steps, freedom, most / steps
+    )
+    # Failures only accumulate, so lower limits hold at later horizons, and upper ones earlier.
+    lower = np.maximum.accumulate(law.quantile((1 - level) / 2) * steps)
+    upper = _rising(law.quantile((1 + level) / 2) * steps)
+    figures = {"expected": totals.mean, "lower": lower, "upper": upper}
+    figures["extrapolated"] = np.minimum(totals.unseen / np.maximum(totals.mean, 1e-300), 1)
+    if service_level is not None:
+        figures["spares"] = _rising(law.quantile(service_level))
+    table = {name: each[:, :-1] for name, each in figures.items()}
+    if cost is not None:
+        for name, each in {"cost": totals.mean, "cost_lower": lower, "cost_upper": upper}.items():
+            table[name] = np.column_stack([each[:, :count] * costs, each[:, -1]])
+    frame = pd.DataFrame(
+        {"horizon": np.repeat(times[places], len(labels)), "cause": np.tile(labels, len(places))}
+        | {name: each[places].ravel() for name, each in table.items()}
+    )
+    frame.attrs.update(n_units=float(units.count.sum()), level=level)
+    return frame

@@ -1,0 +1,312 @@
+"""Quantiles and the mean of a life, with limits from the fit's covariance alone."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from phfit._errors import DataError, ModelError
+from phfit._text import listed
+from phfit._types import Array
+from phfit.inference import bands
+from phfit.models.checks import checked_array
+from phfit.models.regression import Regression, Request
+from phfit.parametric.requests import query
+from phfit.parametric.result import FitResult, Fitted, combined, fit_result_of
+from phfit.parametric.uncertainty import for_errors
+from phfit.reliability.crossing import first_times
+from phfit.reliability.hazard_limits import HazardBand, log_times_reaching
+
+TOTAL = "all"
+
+_LOGITS = np.append(np.arange(-14, -5, 0.75), np.arange(-5, 9.1, 0.25))  # of the share of failures
+_EVEN_TIMES = 24
+_PIVOTS = 16
+_BOUNDLESS = 1e9  # a limit so many times its estimate is as good as none
+
+
+def cause_labels(result: FitResult) -> Array:
+    """The causes, and last the total."""
+    if TOTAL in (causes := result.description.causes):
+        raise ModelError(f"A cause is labelled {TOTAL!r}, which here means the total. Rename it.")
+    return pd.Series([*causes, TOTAL], dtype=object).to_numpy()
+
+
+def at_means(result: FitResult) -> Array:
+    """A unit at the covariates' means."""
+    return np.zeros((1, 0 if result.covariates is None else result.covariates.width))
+
+
+def _hazard_of(chances: Array) -> Array:
+    return -np.log1p(-np.clip(chances, 1e-300, 1 - 1e-16))
+
+
+class LifeCurves:
+    """The incidences of one unit or population, and last their total, with limits at all times.
+
+    The grid of times depends on the fit alone, so no limit depends on what else is asked for.
+    """
+
+    def __init__(self, result: FitResult, request: Request) -> None:
+        self._result, self._request = result, request
+        self._quick = combined(result.components, quick=True)
+        self._is_discrete = result.model.is_discrete
+
+    def hazards(self, model: Regression, times: Array) -> Array:
+        """-log(1 - F) by time and column."""
+        request = self._request._replace(kind="cumulative_incidence", times=times)
+        chances = model.curves(request)[0]
+        total = _hazard_of(chances.sum(axis=1))
+        if (late := total > 10).any():
+            left = model.curves(request._replace(kind="survival", times=times[late]))[0, :, 0]
+            total[late] = -np.log(np.maximum(left, 1e-300))
+        return np.column_stack([total if chances.shape[1] == 1 else _hazard_of(chances), total])
+
+    @cached_property
+    def _final(self) -> Array:
+        """The chances of ever failing."""
+        chances = self._quick.curves(self._request._replace(times=np.array([np.inf])))[0, 0]
+        if not self._result.model.cure_fraction:
+            chances = chances / chances.sum()
+            return np.append(chances, 1)
+        return np.append(chances, chances.sum())
+
+    @cached_property
+    def _times(self) -> Array:
+        """Times spread over the failures' quantiles, and evenly in log time between."""
+        since = float(self._request.since)
+
+        def logits(u: Array) -> Array:
+            failed = self._quick.curves(self._request._replace(times=since + np.exp(u)))[0]
+            share = np.clip(failed.sum(axis=1) / self._final[-1], 1e-300, 1 - 1e-16)
+            return np.log(share) - np.log1p(-share)
+
+        u = np.log(self._result.description.last_time) + np.arange(-8, 0.6, 0.25)
+        found, step = logits(u), 0.25
+        while found[0] > _LOGITS[0] and u[0] > -600:
+            more, step = u[0] - step * np.arange(8, 0, -1), 2 * step
+            u, found = np.append(more, u), np.append(logits(more), found)
+        step = 0.25
+        while found[-1] < _LOGITS[-1] and u[-1] < 500:
+            more, step = u[-1] + step * np.arange(1, 5), 1.5 * step
+            u, found = np.append(u, more), np.append(found, logits(more))
+        for _ in range(2):  # the second pass resolves a narrow law
+            marks = np.interp(_LOGITS, np.maximum.accumulate(found), u)
+            u = np.unique(np.append(marks, np.linspace(marks[0], marks[-1], _EVEN_TIMES)).round(6))
+            found = logits(u)
+        times = since + np.exp(u)
+        return np.union1d(np.ceil(times), [1, 2]) if self._is_discrete else np.unique(times)
+
+    @cached_property
+    def _on_grid(self) -> Array:
+        return np.maximum.accumulate(self.hazards(self._quick, self._times))
+
+    @cached_property
+    def _areas(self) -> Array:
+        """The weights with which the survival at the times sums to the mean life."""
+        edges = np.concatenate([[0], (self._times[1:] + self._times[:-1]) / 2, self._times[-1:]])
+        return np.diff(edges)
+
+    @cached_property
+    def _errors(self) -> tuple[list[HazardBand], Array, float]:
+        """The columns' bands, the final chances' errors, and the mean's: in one pass."""
+        times, hazards = self._times, self._on_grid
+        seen = max(int(np.searchsorted(times, self._result.description.last_time, "right")), 1)
+        early = np.searchsorted(hazards[:, -1], min(hazards[seen - 1, -1] / 30, 0.1))
+        pivots = np.unique(np.linspace(early, min(seen, len(times) - 1), _PIVOTS).astype(int))
+        to_mean = self._areas * hazards[:, -1] * np.exp(-hazards[:, -1])
+
+        def statistic(model: Regression) -> Array:
+            found = self.hazards(model, np.append(times, np.inf))
+            relative = found[:-1] / hazards
+            rises = relative - np.pad(relative[pivots, None], ((1, 0), (0, 0), (0, 0)))
+            return np.concatenate([rises.ravel(), np.exp(-found[-1]), [to_mean @ relative[:, -1]]])
+
+        errors, count = self._result.standard_errors(statistic), hazards.shape[1]
+        own, *of_rises = errors[: -count - 1].reshape(-1, *hazards.shape)
+        found = [
+            HazardBand(
+                np.log(times), np.log(hazards[:, j]), own[:, j], of_rises[k][:, j], pivots[k]
+            )
+            for j, k in enumerate(own[pivots].argmin(axis=0))
+        ]
+        return found, errors[-count - 1 : -1], float(errors[-1])
+
+    def band(self, times: Array, level: float) -> tuple[Array, Array]:
+        """The limits of the chances at positive times, by time and column."""
+        arms = [
+            [np.interp(np.log(times), band.log_times, limit - band.values) for limit in limits]
+            for band in self._errors[0]
+            for limits in [band.limits(band.multiplier(level))]
+        ]
+        factors = np.exp(np.minimum(np.transpose(arms, (1, 2, 0)), 600))
+        lower, upper = -np.expm1(-self.hazards(self._result.regression, times) * factors)
+        return lower, upper
+
+    def quantiles(self, shares: Array, column: int) -> Array:
+        """The first times at which a column's chance reaches some shares."""
+        found, reached = np.full(len(shares), np.inf), shares < self._final[column]
+        targets = np.log(_hazard_of(shares[reached]))
+
+        def excess(times: Array, rows: Array) -> Array:
+            return np.log(self.hazards(self._result.regression, times)[:, column]) - targets[rows]
+
+        if reached.any():
+            guess = np.interp(targets, np.log(self._on_grid[:, column]), np.log(self._times))
+            found[reached] = first_times(excess, np.exp(guess))
+        return np.round(found) if self._is_discrete else found
+
+    def quantile_limits(
+        self, shares: Array, estimates: Array, column: int, level: float
+    ) -> tuple[Array, Array]:
+        """The times between which the band holds each share."""
+        band, targets = self._errors[0][column], np.log(_hazard_of(shares))
+        lower, upper = band.limits(band.multiplier(level))
+        earliest, central, latest = (
+            log_times_reaching(band.log_times, curve, targets, self._final[column] == 1)
+            for curve in (upper, band.values, lower)
+        )
+        with np.errstate(all="ignore"):
+            # Reading between the grid's times errs alike for the estimate and for its limits.
+            slip = np.log(estimates) - central
+            slip = np.where(np.abs(slip) < (0 if self._is_discrete else 0.1), slip, 0)
+            first, last = np.exp([earliest + slip, latest + slip])
+        if self._is_discrete:
+            first, last = np.ceil([first, last])
+        return np.minimum(first, estimates), np.maximum(last, estimates)
+
+    def final_limits(self, estimates: Array, level: float) -> tuple[Array, Array]:
+        """The limits of each cause's chance of ever striking."""
+        return bands.probability_limits(estimates, self._errors[1][:-1], level)
+
+    def mean_limits(self, estimate: float, level: float) -> tuple[float, float]:
+        """The areas under the survival's limits.
+
+        No curve need lie on a limit at all times at once, so the band is first narrowed by the
+        share that makes this the delta method's interval when there are many failures.
+        """
+        if self._final[-1] < 1:
+            return estimate, estimate
+        band, error = self._errors[0][-1], self._errors[2]
+        slopes = self._areas * np.exp(band.values - np.exp(band.values))
+        narrowing = np.fmin(error / max(float(slopes @ band.errors), 1e-300), 1)
+        lower, upper = band.limits(narrowing * band.multiplier(level))
+        least, area, most = (_mean_life(band.log_times, z) for z in (upper, band.values, lower))
+        if not np.isfinite(area):
+            return min(least, estimate), np.inf
+        # A flexible model's band says little far out, where few units are left to move the mean.
+        longest = np.exp(min(bands.LONGEST_ARM * band.multiplier(level) * error / area, 600))
+        factor = min(most / area, longest)
+        return estimate * least / area, estimate * factor if factor < _BOUNDLESS else np.inf
+
+
+class NetCurves(LifeCurves):
+    """Each cause as if it acted alone: with its own cumulative hazard."""
+
+    def hazards(self, model: Regression, times: Array) -> Array:
+        grid = np.union1d(times, self._times)
+        found = super().hazards(model, grid)
+        # The total's rise in each short step is shared out as the failures in it are.
+        gains = np.maximum(np.diff(-np.expm1(-found[:, :-1]), axis=0, prepend=0), 1e-300)
+        rises = np.maximum(np.diff(found[:, -1:], axis=0, prepend=0), 1e-300)
+        found[:, :-1] = np.cumsum(rises * (gains / gains.sum(axis=1, keepdims=True)), axis=0)
+        return found[np.searchsorted(grid, times)]
+
+
+def _mean_life(log_times: Array, log_hazards: Array) -> float:
+    """The area under exp(-exp(z)), where z goes on as a line in log time."""
+    further = np.geomspace(1e-3, 100, 200)
+    slope = (log_hazards[-1] - log_hazards[-2]) / (log_times[-1] - log_times[-2])
+    u = np.append(log_times, log_times[-1] + further)
+    z = np.append(log_hazards, log_hazards[-1] + slope * further)
+    survival, times = np.exp(-np.exp(np.minimum(z, 600))), np.exp(u)
+    area = float(times[0] + np.diff(times) @ (survival[1:] + survival[:-1]) / 2)
+    return area if times[-1] * survival[-1] < 1e-6 * area else np.inf
+
+
+def _shares(q: ArrayLike) -> Array:
+    shares = np.atleast_1d(checked_array(q, "q"))
+    if shares.ndim > 1 or not len(shares) or not ((shares > 0) & (shares < 1)).all():
+        raise ModelError(
+            f"q must be shares between 0 and 1, such as 0.1 for the B10 life; got {listed(shares)}."
+        )
+    return shares
+
+
+def _single_curves(request: Request) -> list[Request]:
+    """The request of a population, or one for each unit."""
+    if request.weights is not None:
+        if np.ndim(request.since):
+            raise DataError("The quantiles of a population take one age in given_survival_to.")
+        return [for_errors(request)]
+    ages = np.broadcast_to(request.since, len(request.designs)).tolist()
+    return [
+        request._replace(designs=request.designs[row : row + 1], since=age)
+        for row, age in enumerate(ages)
+    ]
+
+
+def life_quantiles(
+    self: Fitted,
+    q: ArrayLike = (0.01, 0.1, 0.5),
+    X: object = None,
+    *,
+    level: float = 0.95,
+    average: bool | ArrayLike = False,
+    given_survival_to: ArrayLike = 0,
+) -> pd.DataFrame:
+    """The ages by which given shares of the units have failed, such as the B10 life, with limits.
+
+    The limits allow for the skewness that few failures bring, and need no rows, so a saved fit
+    gives the same.
+
+    Parameters
+    ----------
+    q : float or array_like
+        Shares between 0 and 1. The B10 life has 0.1, and the median 0.5.
+    X : DataFrame or dict, optional
+        The covariates of the units, if the fit has any.
+    level : float
+        The confidence level of the two-sided interval. Each limit alone has (1 + level) / 2.
+    average, given_survival_to
+        As for `predict_cumulative_incidence`. Ages still count from 0.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns q, cause, estimate, lower, upper and extrapolated; with X, also row. The cause
+        "all" is failure from any cause. For one cause, the estimate is the age at which its
+        incidence reaches q while the others also act, and is infinite if it never does.
+        ``extrapolated`` marks estimates past the last observed age.
+
+    References
+    ----------
+    Zou and Donner (2008), Construction of confidence limits about effect measures: a general
+    approach. Statistics in Medicine 27, 1693-1702.
+
+    Examples
+    --------
+    >>> import phfit
+    >>> cages = phfit.datasets.load_bearing_cage()
+    >>> fit = phfit.IndependentRisksFitter("weibull").fit(cages, weights_col="count")
+    >>> round(float(fit.life_quantiles(0.1)["estimate"].iloc[-1]))
+    3903
+    """
+    result, shares, level = fit_result_of(self), _shares(q), bands.checked_level(level)
+    request, rows = query(result, "cumulative_incidence", [], X, average, given_survival_to)
+    labels, tables = cause_labels(result), []
+    for own in _single_curves(request):
+        curves = LifeCurves(result, own)
+        found = np.empty((3, len(shares), len(labels)))
+        for j in range(len(labels)):
+            found[0, :, j] = estimates = curves.quantiles(shares, j)
+            found[1:, :, j] = curves.quantile_limits(shares, estimates, j, level)
+        table = {"q": np.repeat(shares, len(labels)), "cause": np.tile(labels, len(shares))}
+        figures = zip(("estimate", "lower", "upper"), found.reshape(3, -1), strict=True)
+        tables.append(pd.DataFrame(table | dict(figures)))
+    frame = pd.concat(tables, ignore_index=True)
+    frame["extrapolated"] = frame["estimate"] > result.description.last_time
+    if rows is not None:
+        frame.insert(0, "row", np.repeat(rows, len(tables[0])))
+    return frame

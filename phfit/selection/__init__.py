@@ -1,1 +1,0 @@
-"""Choosing among fits and combining them, given a way to fit. Internal."""

@@ -1,0 +1,1 @@
+"""Semi-Markov processes and their fit: model, family, solver and search. Internal."""

@@ -1,0 +1,80 @@
+"""What a semi-Markov fit says of shapes that are extreme, held or at a bound."""
+
+import numpy as np
+
+from phfit._text import counted
+from phfit._types import Array
+from phfit.models.parameters import AT_BOUND, FREE
+from phfit.models.sojourns import SOJOURNS
+from phfit.semi_markov.family import SPIKE, SemiMarkovFamily
+from phfit.semi_markov.spikes import NARROW
+
+_IF_ROUNDED = "If the times are rounded, fit with resolution= and rounding=."
+
+
+def passed_over_note(gaps: Array, is_exact: bool) -> list[str]:
+    """The note on climbs that ended higher than the fit, by these gaps in log-likelihood."""
+    if not len(gaps):
+        return []
+    note = (
+        f"Degenerate optima were passed over: {counted(len(gaps), 'climb')} ended higher, by up to "
+        f"{gaps.max():.1f}, through a sojourn on a few tied or lone times, or through an extreme "
+        "shape for which the data give little evidence."
+    )
+    return [f"{note} {_IF_ROUNDED}" if is_exact else note]
+
+
+def shape_notes(family: SemiMarkovFamily, theta: Array, spikes: list[str]) -> list[str]:
+    """The notes on hidden sojourns that are really regular."""
+    structure, values, notes = family.structure, family.values(theta), []
+    statuses = {parameter.name: parameter.status for parameter in family.parameters(theta)}
+    for law, name in enumerate(structure.shape_names):
+        k, status = float(np.exp(values.log_sharpness[law])), statuses.get(name)
+        if k < NARROW or name in spikes or status not in (FREE, AT_BOUND):
+            continue
+        typical = np.exp(values.log_scale[law] - SOJOURNS[structure.kinds[law]].log_scale_for(1, k))
+        note = (
+            f"The sojourn {name.removeprefix('shape')} is very regular, as a minimum stay or an "
+            f"incubation is: it nearly always lasts about {typical:.3g}."
+        )
+        if status == AT_BOUND:
+            note += " Its shape is at its bound and has no error; max_shape moves the bound."
+        if structure.is_hidden or status == AT_BOUND:
+            notes.append(note)
+    return notes
+
+
+def shape_warnings(
+    family: SemiMarkovFamily, theta: Array, spikes: list[str], is_exact: bool
+) -> list[str]:
+    """The warnings for shapes that collapsed or were held, and for bounds that stop the fit."""
+    remedy = 'Use fewer states, sojourn_by="state" or fixed=, or merge a rare cause with another.'
+    remedy = f"{remedy} {_IF_ROUNDED}" if is_exact else remedy
+    found, parameters = [], family.parameters(theta)
+    if family.held:
+        held = ", ".join(f"{name} at {dict(family.fixed)[name]:.3g}" for name in family.held)
+        found.append(
+            "No sound maximum was found with every shape free: a sojourn collapses onto a few "
+            "tied or lone times, or drifts to an extreme shape for little gain. This is the "
+            f"contained model that holds {held}. {remedy}"
+        )
+    if spikes:
+        found.append(
+            f"{', '.join(spikes)} {SPIKE} on a few tied or lone times, so do not compare this "
+            f"log-likelihood or AIC with others. {remedy}"
+        )
+    sharpness = dict(zip(family.structure.shape_names, family.values(theta)[3], strict=True))
+    bounded = [p.name for p in parameters if p.status == AT_BOUND and p.name not in spikes]
+    narrow = [name for name in bounded if sharpness.get(name, 0) > 0]
+    if narrow and family.is_bound_given:
+        found.append(
+            f"{', '.join(narrow)} reached max_shape, so the value is that bound and has no error. "
+            "Raise max_shape, or leave it out, if the sojourn may be more regular."
+        )
+    if diffuse := [name for name in bounded if name not in narrow]:
+        found.append(
+            f"{', '.join(diffuse)} reached the end of the range searched, so the value is a bound "
+            "and has no error. That sojourn is over at once or never ends: try cure=True, another "
+            "sojourn= or fewer states."
+        )
+    return found

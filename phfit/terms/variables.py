@@ -1,0 +1,148 @@
+"""A formula's columns, complete and in the dtypes that formulaic reads as intended."""
+
+import ast
+from decimal import Decimal
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from phfit._errors import DataError, DataWarning, warn
+from phfit._limits import MAX_COEFFICIENTS
+from phfit._text import folded, listed
+from phfit.io.columns import column, column_name, refuse_rows
+from phfit.terms.parsing import Factor, function_of, parse
+
+_FEW_CODES = 10
+_BITWISE = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert, ast.LShift, ast.RShift)
+_DATES = ("date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period")
+
+
+def _from_objects(series: pd.Series) -> pd.Series:
+    values = pd.Series(series.to_numpy(dtype=object), dtype=object)
+    if (inferred := values.infer_objects()).dtype.kind in "biuf":
+        return inferred
+    kinds = set(map(type, values))
+    if all(issubclass(kind, Real | Decimal | np.bool_) for kind in kinds):
+        return values.astype(float)
+    if len(kinds) > 1:
+        is_text = np.array([isinstance(value, str) for value in values])
+        remedy = "Correct them or remove those rows; for categories, make the whole column text."
+        if not is_text.all():
+            refuse_rows(series, is_text, "missing values or text among numbers", remedy)
+    if (levels := values.nunique()) > MAX_COEFFICIENTS:
+        raise DataError(
+            f"Column {series.name!r} is text with {levels:,} different values, above the limit of "
+            f"{MAX_COEFFICIENTS} coefficients. If it should be numeric, look for stray text."
+        )
+    return values
+
+
+def _variable(frame: pd.DataFrame, name: str) -> pd.Series:
+    series = column(frame, name, "the formula")
+    missing = series.isna()
+    if series.dtype.kind not in "biufmM":
+        try:
+            missing |= series.isin([v for v in series.dropna().unique() if not folded(v)])
+        except (TypeError, NotImplementedError):
+            raise DataError(f"Column {name!r} must hold one plain value in each row.") from None
+    remedy = "Fill them in or remove those rows; none is dropped unasked."
+    refuse_rows(series, missing.to_numpy(dtype=bool), "missing values", remedy)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return series.cat.remove_unused_categories().reset_index(drop=True)
+    if series.dtype.kind in "mM":
+        raise DataError(f"Column {name!r} holds dates or time spans. Convert it to numbers.")
+    if series.dtype.kind == "c":
+        raise DataError(f"Column {name!r} holds complex numbers. Convert it to real ones.")
+    if series.dtype.kind == "u" and series.max() >= 2**63:
+        return pd.Series(series.to_numpy(dtype=np.uint64))
+    if series.dtype.kind in "biuf":
+        return pd.Series(series.to_numpy(dtype=float if series.dtype.kind == "f" else np.int64))
+    return _from_objects(series)
+
+
+def _operator(node: ast.AST) -> ast.AST | None:
+    return node.op if isinstance(node, ast.BinOp | ast.UnaryOp) else None
+
+
+def _made_categorical(formula: str) -> set[str]:
+    factors = parse(formula).factors
+    return {n for f in factors for c in f.nodes() if function_of(c) == "C" for n in f.names(c)}
+
+
+def _operands(factors: list[Factor], operators: tuple[type, ...]) -> set[str]:
+    """The columns that these operators work on, other than through a comparison."""
+    found = set()
+    for factor in factors:
+        pending = [node for node in factor.nodes() if isinstance(_operator(node), operators)]
+        while pending:
+            node = pending.pop()
+            if isinstance(node, ast.Name) or function_of(node) == "Q":
+                found |= factor.names(node)
+            elif not isinstance(node, ast.Compare):
+                pending.extend(ast.iter_child_nodes(node))
+    return found
+
+
+def read_variables(
+    frame: pd.DataFrame, names: tuple[str, ...], formula: str
+) -> dict[str, pd.Series]:
+    """Whole numbers become floats, whose powers cannot wrap around; categories and flags do not."""
+    values = {name: _variable(frame, name) for name in names}
+    factors = parse(formula).factors
+    numeric = [factor for factor in factors if function_of(factor.code) != "C"]
+    categorical = _made_categorical(formula) - _operands(numeric, (ast.Pow,))
+    flags, multiplied = _operands(factors, _BITWISE), _operands(factors, (ast.Mult, ast.Mod))
+    for name, series in values.items():
+        if series.dtype.kind in "biu" and name not in categorical:
+            values[name] = series.astype(np.int64 if name in flags else float)
+        if series.dtype == object and name in multiplied:
+            raise DataError(f"The formula does arithmetic on column {name!r}, which holds text.")
+    return values
+
+
+def refuse_shared_columns(frame: pd.DataFrame, names: tuple[str, ...]) -> None:
+    """Names are matched without letter case, so that one column could stand in for two."""
+    found: dict[object, str] = {}
+    for name in names:
+        other = found.setdefault(column_name(frame, name, "the formula"), name)
+        if other != name:
+            raise DataError(
+                f"The formula needs both {other!r} and {name!r}, and the table has one column for "
+                "the two. Add the other, or spell them alike."
+            )
+
+
+def check_variables(values: dict[str, pd.Series], formula: str) -> None:
+    """Refuse a column that cannot be fitted, and announce one that became categories by chance."""
+    declared = _made_categorical(formula)
+    bare = {factor.text for factor in parse(formula).factors if factor.is_column}
+    for name, series in values.items():
+        levels = pd.Series(series.unique())
+        if len(levels) == 1:
+            raise DataError(f"Column {name!r} is constant, so it has no effect. Remove it.")
+        if (name in declared or series.dtype == "category") and len(levels) > MAX_COEFFICIENTS:
+            raise DataError(
+                f"Column {name!r} has more categories than the limit of {MAX_COEFFICIENTS}."
+            )
+        if series.dtype == object and name in bare and (meaning := _other_meaning(levels)):
+            warn(
+                f"Column {name!r} holds {meaning}, such as {listed(levels[:3])}, and was read as "
+                f"{len(levels)} categories. Convert it to numbers, or else write C({name}).",
+                DataWarning,
+            )
+
+
+def _other_meaning(levels: pd.Series) -> str | None:
+    kind = pd.api.types.infer_dtype(levels)
+    if kind in _DATES:
+        return "dates or time spans"
+    if kind != "string":
+        return None
+    if levels.str.fullmatch(r"\d{4}-\d\d-\d\d.*|\d\d?[/.]\d\d?[/.]\d{4}").all():
+        return "dates as text"
+    numbers = pd.to_numeric(levels.str.replace(",", "."), errors="coerce")
+    if len(levels) > 2 and numbers.notna().all():
+        are_codes = len(levels) <= _FEW_CODES and (numbers % 1 == 0).all()
+        return None if are_codes else "numbers as text"
+    return "mostly numbers, as text" if numbers.count() > _FEW_CODES else None

@@ -1,0 +1,1 @@
+"""Judging fits on rows that they have not seen: folds, orders and scores. Internal."""
