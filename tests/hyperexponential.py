@@ -11,7 +11,7 @@ from scipy.special import softmax
 from phfit.fitters.parametric import ParametricFitter
 from phfit.fitters.registry import Entry
 from phfit.models.base import Model
-from phfit.models.family import Family
+from phfit.models.family import CoreFamily
 from phfit.models.likelihood import Curve
 from phfit.models.parameters import POSITIVE, PROBABILITY, Parameter
 from phfit.numerics.kinds import DENSITY, INCIDENCE, TAIL
@@ -37,7 +37,7 @@ class Hyperexponential(Model):
 
 
 @dataclass(frozen=True)
-class HyperexponentialFamily(Family):
+class HyperexponentialFamily(CoreFamily):
     """Theta is the log odds of the later types against the first, then the log rates."""
 
     kind = "hyperexponential"

@@ -13,19 +13,23 @@ import phfit
 from tests.support import ROOT
 
 LAYERS = [
-    ["cli", "cli_forecast", "__main__"],
+    ["cli", "__main__"],
     ["report"],
     ["fitters"],
     ["persistence"],
-    ["selection"],
+    ["validation", "multistate"],
+    ["auto", "reliability", "maintenance"],
+    ["parametric", "fine_gray"],
+    ["nonparametric"],
     ["results"],
-    ["maintenance", "inference"],
     ["plotting"],
-    ["optimize"],
-    ["effects"],
-    ["families"],
+    ["phase_type", "semi_markov"],
+    ["effects", "cure"],
+    ["hazards"],
+    ["optimize", "inference"],
     ["models"],
     ["data"],
+    ["terms"],
     ["io"],
     ["numerics"],
 ]
@@ -93,7 +97,7 @@ def test_few_values_escape_the_type_checker():
 
 def test_import_and_help_load_nothing_heavy():
     code = (
-        "import sys, phfit.cli; phfit.cli._parser().format_help(); "
+        "import sys, phfit.cli; phfit.cli.commands._parser().format_help(); "
         "print({'numpy', 'pandas', 'numba'} & set(sys.modules))"
     )
     assert python(code).stdout.strip() == "set()"

@@ -17,7 +17,7 @@ from phfit.effects.time_odds import TimeOddsFamily
 from phfit.hazards.independent_family import IndependentFamily
 from phfit.hazards.smoothing import smoothed_family
 from phfit.hazards.spline import SplineFamily
-from phfit.models.family import Family
+from phfit.models.family import Searchable
 from phfit.numerics.kinds import CENSORED
 from phfit.numerics.quasi_newton import Ascent, climb
 from phfit.optimize.search import SAME_OPTIMUM, Control, likelihood_scale
@@ -42,14 +42,16 @@ class Candidate(NamedTuple):
     """A fitted model. Its log-likelihood may be that of compressed terms."""
 
     name: str
-    family: Family
+    family: Searchable
     ascent: Ascent
     log_likelihood: float
     n_parameters: float
     refinement: float = 1.0
 
 
-def _climbed(family: Family, theta: Array, terms: Terms, control: Control) -> tuple[Ascent, float]:
+def _climbed(
+    family: Searchable, theta: Array, terms: Terms, control: Control
+) -> tuple[Ascent, float]:
     """A climb from near the optimum, and the refinement at which a finer one agrees with it."""
     refinement, nodes = 1.0, family.nodes(terms, 1)
     objective, metric = family.objective(nodes, 1), family.metric(theta, nodes)
@@ -63,7 +65,9 @@ def _climbed(family: Family, theta: Array, terms: Terms, control: Control) -> tu
     return ascent, refinement
 
 
-def _spline_candidate(family: Family, theta: Array, terms: Terms, control: Control) -> Candidate:
+def _spline_candidate(
+    family: Searchable, theta: Array, terms: Terms, control: Control
+) -> Candidate:
     ascent, refinement = _climbed(family, theta, terms, control)
     spline = family.core
     assert isinstance(spline, SplineFamily)
@@ -124,7 +128,7 @@ def shared_nodes(terms: Terms) -> Terms:
     return terms.compressed(max(1.0, 0.7 / terms.log_time_sd()))
 
 
-def _plain(name: str, family: Family, ascent: Ascent) -> Candidate:
+def _plain(name: str, family: Searchable, ascent: Ascent) -> Candidate:
     return Candidate(name, family, ascent, ascent.value, family.n_parameters)
 
 
@@ -135,7 +139,7 @@ def _fixes_a_shape(nodes: Terms) -> bool:
 
 
 def _converged(
-    name: str, family: Family, start: Array, nodes: Terms, control: Control
+    name: str, family: Searchable, start: Array, nodes: Terms, control: Control
 ) -> list[Candidate]:
     """The fit from one start, unless it runs off to no optimum."""
     objective, metric = family.objective(nodes, 1), family.metric(start, nodes)

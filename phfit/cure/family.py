@@ -6,14 +6,13 @@ from typing import Self
 import numpy as np
 from scipy.linalg import block_diag
 
-from phfit._record import Record
-from phfit._types import Array, Label
+from phfit._types import Array
 from phfit.cure.model import CureModel
 from phfit.data.likelihood_terms import Terms
 from phfit.data.observations import Observations
 from phfit.models.base import Model
 from phfit.models.curves import Curves, Pullback
-from phfit.models.family import Family
+from phfit.models.family import Baseline, CoreFamily
 from phfit.models.parameters import AT_ZERO, FREE, PROBABILITY, Parameter
 from phfit.numerics.kinds import TAIL
 
@@ -32,12 +31,10 @@ def cure_fraction_at(theta: Array) -> float:
 
 
 @dataclass(frozen=True)
-class CureFamily(Family):
+class CureFamily(Baseline):
     """Theta is the angle whose squared sine is the cure fraction, then the susceptible family's."""
 
-    kind = "cure"
-
-    susceptible: Family
+    susceptible: Baseline
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "causes", self.susceptible.causes)
@@ -59,8 +56,8 @@ class CureFamily(Family):
         return self.susceptible.is_discrete
 
     @property
-    def core(self) -> Family:
-        return self.susceptible
+    def core(self) -> CoreFamily:
+        return self.susceptible.core
 
     def model(self, theta: Array) -> Model:
         return self.quick_model(theta, None)
@@ -77,15 +74,6 @@ class CureFamily(Family):
 
     def coordinates(self, values: Array) -> Array:
         return np.append(cure_angle(values[0]), self.susceptible.coordinates(values[1:]))
-
-    def specification(self) -> dict[str, object]:
-        return self.susceptible.specification()
-
-    @classmethod
-    def from_specification(cls, causes: tuple[Label, ...], record: Record) -> Self:
-        raise NotImplementedError(
-            "A file holds the core family, and says beside it if it has cure."
-        )
 
     def curves(self, times: Array, refinement: float, with_incidence: bool = True) -> Curves:
         inner = self.susceptible.curves(times, refinement, with_incidence)

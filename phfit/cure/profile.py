@@ -8,12 +8,12 @@ from scipy.optimize import brentq
 from phfit._types import Array
 from phfit.data.likelihood_terms import Terms
 from phfit.inference.bands import normal_quantile
-from phfit.models.family import Family
+from phfit.models.family import Searchable
 from phfit.numerics.quasi_newton import climb
 
 
 def _profile(
-    family: Family, theta: Array, refinement: float, nodes: Terms
+    family: Searchable, theta: Array, refinement: float, nodes: Terms
 ) -> Callable[[float], float]:
     """The best log-likelihood as a function of the cure fraction's angle."""
     objective, known = family.objective(nodes, refinement), {float(theta[0]): theta[1:]}
@@ -33,7 +33,7 @@ def _profile(
 
 
 def cure_limits(
-    family: Family, theta: Array, refinement: float, nodes: Terms, level: float = 0.95
+    family: Searchable, theta: Array, refinement: float, nodes: Terms, level: float = 0.95
 ) -> tuple[float, float]:
     """The cure fractions at which the likelihood ratio test begins to reject."""
     top, limits = family.objective(nodes, refinement)(theta)[0], []

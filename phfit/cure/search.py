@@ -7,6 +7,7 @@ import numpy as np
 from phfit._types import Array
 from phfit.cure.family import CureFamily, cure_angle, cure_fraction_at
 from phfit.data.likelihood_terms import Terms
+from phfit.models.family import Baseline
 from phfit.numerics import aalen_johansen
 from phfit.numerics.kinds import CENSORED, ENTRY
 from phfit.optimize.alternation import Alternation
@@ -39,6 +40,7 @@ def _susceptible(terms: Terms, times: Array, survival: Array, cure_fraction: flo
 def search_with_cure(search: Search, control: Control, terms: Terms) -> Candidates:
     """Alternate between fitting the cure fraction and searching on the units that are not cured."""
     plain = search(terms)
+    assert isinstance(plain.family, Baseline)
     family, nodes = CureFamily(plain.family), plain.nodes
     turns = Alternation(family, plain.family, nodes, control)
 

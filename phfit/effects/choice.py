@@ -5,7 +5,7 @@ from phfit.effects.family import EffectsFamily
 from phfit.effects.hazards import HazardEffectsFamily
 from phfit.effects.time_odds import TimeOddsFamily
 from phfit.hazards.family import HazardFamily
-from phfit.models.family import Family
+from phfit.models.family import Baseline
 from phfit.terms.base import ROLES
 from phfit.terms.covariates import Covariates
 
@@ -14,7 +14,7 @@ EFFECTS: dict[str, type[EffectsFamily]] = {
 }
 
 
-def with_effects(baseline: Family, covariates: Covariates, typical_time: float) -> EffectsFamily:
+def with_effects(baseline: Baseline, covariates: Covariates, typical_time: float) -> EffectsFamily:
     """The family with covariates, or an error if they cannot act on it."""
     time, cause, hazard = (role in covariates.roles for role in ROLES)
     if baseline.is_discrete:

@@ -9,19 +9,18 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from phfit._record import Record
-from phfit._types import Array, Label
+from phfit._types import Array
 from phfit.data.likelihood_terms import Terms
 from phfit.data.observations import Observations
 from phfit.effects import interpolation
 from phfit.models.base import Model
 from phfit.models.curves import Curves
-from phfit.models.family import Family, beyond
+from phfit.models.family import Baseline, CoreFamily, Searchable, beyond
 from phfit.models.parameters import EFFECT, FREE, UNDETERMINED, Parameter
 from phfit.terms.base import ROLES
 from phfit.terms.covariates import Covariates
@@ -49,10 +48,12 @@ class _Block(NamedTuple):
 
 
 @dataclass(frozen=True)
-class EffectsFamily(Family):
+class EffectsFamily(Searchable):
     """Theta is the baseline's, then the whitened effects on time, on odds and on hazards."""
 
-    baseline: Family
+    kind: ClassVar[str]  # its name in saved files
+
+    baseline: Baseline
     covariates: Covariates
     typical_time: float  # any time within the follow-up
     rows: Array | None = field(default=None, repr=False)  # those behind the terms
@@ -69,7 +70,7 @@ class EffectsFamily(Family):
         return self.baseline.has_cure
 
     @property
-    def core(self) -> Family:
+    def core(self) -> CoreFamily:
         return self.baseline.core
 
     @property
@@ -163,13 +164,6 @@ class EffectsFamily(Family):
             for block, part in self._by_block(values[: self.n_effects])
         ]
         return np.concatenate([self.baseline.coordinates(values[self.n_effects :]), *effects])
-
-    def specification(self) -> dict[str, object]:
-        return self.baseline.specification()
-
-    @classmethod
-    def from_specification(cls, causes: tuple[Label, ...], record: Record) -> Self:
-        raise NotImplementedError("A file holds the core family, and the effects beside it.")
 
     def nodes(self, terms: Terms, refinement: float) -> Terms:
         return terms

@@ -15,7 +15,7 @@ from phfit.hazards.family import CUMULATIVE, RATE, HazardFamily, HazardTerms
 from phfit.hazards.model import TabulatedHazards
 from phfit.hazards.regression import HazardRegression
 from phfit.models.curves import Curves, Likelihood, Pullback
-from phfit.models.family import Family
+from phfit.models.family import Baseline
 from phfit.models.likelihood import total_of
 from phfit.numerics.kinds import DENSITY, INCIDENCE, TAIL
 from phfit.terms.base import HAZARD, TIME
@@ -25,7 +25,7 @@ _POWERS = polynomial.polyvander(_NODES / 2, 2 * interpolation.MARGIN - 1).T  # [
 _LEAD = 120  # cells before the table at refinement 1, by which its start is forgotten
 
 
-def hazard_curves(family: Family, log_times: Array, refinement: float) -> Curves:
+def hazard_curves(family: Baseline, log_times: Array, refinement: float) -> Curves:
     """Any family's hazards on a uniform grid in log time.
 
     log g_j is the log subdensity, plus log t, less the log survival. It is interpolated within each

@@ -6,6 +6,7 @@ from phfit._types import Array
 from phfit.data.likelihood_terms import Terms, likelihood_terms
 from phfit.data.observations import Observations
 from phfit.effects.choice import with_effects
+from phfit.models.family import Baseline
 from phfit.optimize.alternation import Alternation
 from phfit.optimize.search import (
     Candidates,
@@ -26,6 +27,7 @@ def search_with_covariates(
 ) -> Candidates:
     """Alternate between fitting the effects and searching the baseline with them taken out."""
     plain = search(terms)
+    assert isinstance(plain.family, Baseline)
     family = with_effects(plain.family, covariates, terms.span()[1]).with_rows(data)
     sample, no_effects = data.subsample(_SEARCH_ROWS), np.zeros(family.n_effects)
     sample_terms = terms if sample is data else likelihood_terms(sample)

@@ -150,7 +150,7 @@ def fit_sojourns(
             assert isinstance(end, _Next)
             transitions[state, end.state] = law
     starts = np.bincount(source[first], data.weight[first]) / data.weight[first].sum()
-    kind = DiscreteSemiMarkov if fits[0].family.is_discrete else SemiMarkov
+    kind = DiscreteSemiMarkov if fits[0].family.core.is_discrete else SemiMarkov
     converged, longest = all(fit.converged for fit in fits), max(len(fit.history) for fit in fits)
     found = found if converged else [not_converged(settings.max_iter), *found]
     statistics = Statistics(

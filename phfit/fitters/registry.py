@@ -16,7 +16,7 @@ from phfit.fitters.phase_type import CanonicalFitter, CoxianFitter
 from phfit.fitters.semi_markov import SemiMarkovFitter
 from phfit.hazards.independent_family import IndependentFamily
 from phfit.hazards.spline import SplineFamily
-from phfit.models.family import Family
+from phfit.models.family import CoreFamily
 from phfit.models.sojourns import SOJOURNS
 from phfit.persistence import files
 from phfit.phase_type.family import CoxianFamily
@@ -30,7 +30,7 @@ class Entry(NamedTuple):
     """A fitter, the families that its files may hold, and its settings by command-line name."""
 
     fitter: type[AnyFitter]
-    families: Sequence[type[Family]]
+    families: Sequence[type[CoreFamily]]
     models: Mapping[str, Mapping[str, object]]
 
 

@@ -1,1 +1,1 @@
-"""Models given by their cause-specific hazards: one integrator, likelihood and smoother. Internal."""
+"""Models given by their hazards: one integrator, likelihood and smoother. Internal."""

@@ -22,7 +22,7 @@ from phfit.hazards.model import HazardModel, LogHazards
 from phfit.hazards.regression import HazardRegression, unit_with_hazards
 from phfit.models.base import Model
 from phfit.models.curves import Curves, Likelihood
-from phfit.models.family import Family
+from phfit.models.family import CoreFamily
 from phfit.models.likelihood import total_of
 from phfit.models.regression import Regression
 from phfit.numerics.kinds import EXACT, INTERVAL
@@ -147,7 +147,7 @@ class _HazardLikelihood:
         return total_of(self._terms, logs), pull_back(outer)
 
 
-class HazardFamily(Family):
+class HazardFamily(CoreFamily):
     """A family that supplies ``hazard_curves``, from which its model and likelihood follow.
 
     Its ``formula`` stretches each cause's own clock, as an accelerated failure time model does.

@@ -24,7 +24,7 @@ from phfit.hazards.integrated import integrated_curves
 from phfit.hazards.spline_basis import SplineBasis, SplineHazardsAt
 from phfit.models.base import Model
 from phfit.models.curves import Curves, Pullback
-from phfit.models.family import Family
+from phfit.models.family import Baseline
 from phfit.models.parameters import REAL, Parameter
 from phfit.models.regression import Regression
 from phfit.numerics.kinds import INCIDENCE, TAIL
@@ -148,10 +148,10 @@ class SplineFamily(HazardFamily):
 
     def quick_model(self, theta: Array, refinement: float | None) -> Model:
         # Both this and ``regression`` go by ``curves``, whose cells follow the knots.
-        return Family.quick_model(self, theta, refinement)
+        return Baseline.quick_model(self, theta, refinement)
 
     def regression(self, theta: Array, refinement: float | None = None) -> Regression:
-        return Family.regression(self, theta, refinement)
+        return Baseline.regression(self, theta, refinement)
 
     def parameters(self, theta: Array) -> list[Parameter]:
         names = [

@@ -16,7 +16,7 @@ from phfit.data.likelihood_terms import Terms, event_bounds, likelihood_terms
 from phfit.data.observations import Observations
 from phfit.inference.bands import jacobian
 from phfit.inference.information import sandwich
-from phfit.models.family import Family
+from phfit.models.family import Searchable
 from phfit.models.regression import Request
 from phfit.numerics.quasi_newton import curvature
 
@@ -56,7 +56,7 @@ class Covariance(NamedTuple):
     factor: Array
     stencil: Stencil | None = None
 
-    def stencil_in(self, family: Family) -> Stencil:
+    def stencil_in(self, family: Searchable) -> Stencil:
         """Central differences in a family's theta that give the delta method's errors."""
         if self.stencil is not None:
             plus, minus = (
@@ -67,7 +67,7 @@ class Covariance(NamedTuple):
         steps = _STEP * np.eye(len(theta))
         return Stencil(theta + steps, theta - steps, factor / (2 * _STEP))
 
-    def in_coordinates(self, family: Family) -> tuple[Array, Array]:
+    def in_coordinates(self, family: Searchable) -> tuple[Array, Array]:
         """The same point and factor in a family's theta."""
         theta = family.coordinates(self.values)
         slopes = jacobian(family.parameter_values, theta, 1e-6)
@@ -77,7 +77,7 @@ class Covariance(NamedTuple):
         return theta, right[:rank].T / singular[:rank] @ (left[:, :rank].T @ (self.factor / sizes))
 
 
-def _term_scores(family: Family, theta: Array, refinement: float, terms: Terms) -> Array:
+def _term_scores(family: Searchable, theta: Array, refinement: float, terms: Terms) -> Array:
     with np.errstate(all="ignore"):
         scores = jacobian(family.log_likelihood(terms, refinement).term_logs, theta)
     return np.nan_to_num(scores, posinf=0, neginf=0) * np.sign(terms.signed_weight)[:, None]
@@ -90,7 +90,7 @@ def _summed(index: Array, scores: Array, count: int) -> Array:
 
 
 def row_scores(
-    family: Family, theta: Array, refinement: float, data: Observations
+    family: Searchable, theta: Array, refinement: float, data: Observations
 ) -> Iterator[tuple[Observations, Array]]:
     """Each row's gradient of its own log-likelihood, in blocks that keep clusters whole."""
     n_blocks = 1 + len(data) * len(theta) // _SCORES_IN_MEMORY
@@ -102,7 +102,7 @@ def row_scores(
 
 
 def score_products(
-    family: Family, theta: Array, refinement: float, data: Observations
+    family: Searchable, theta: Array, refinement: float, data: Observations
 ) -> tuple[Array, Array]:
     """The weighted sum of the rows' scores' outer products, and the sum of the clusters'."""
     if data.covariates is None and data.entry is None and not data.robust:
@@ -121,7 +121,7 @@ def score_products(
 
 
 def _before_first_events(
-    family: Family, theta: Array, refinement: float, data: Observations, observed: Request
+    family: Searchable, theta: Array, refinement: float, data: Observations, observed: Request
 ) -> Array:
     """Scores for the fact that no unit failed before each cause's first event.
 
@@ -143,7 +143,7 @@ def _before_first_events(
 
 
 def _by_curvature(
-    family: Family,
+    family: Searchable,
     theta: Array,
     refinement: float,
     data: Observations,
@@ -166,7 +166,7 @@ def _by_curvature(
 
 
 def curve_covariance(
-    family: Family, theta: Array, refinement: float, data: Observations, observed: Request
+    family: Searchable, theta: Array, refinement: float, data: Observations, observed: Request
 ) -> Covariance:
     """The covariance of a fit to some data, whose population's incidence is ``observed``."""
     theta = family.off_boundary(

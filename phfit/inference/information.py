@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from phfit._types import Array
 from phfit.inference.bands import jacobian, normal_quantile
-from phfit.models.family import Family
+from phfit.models.family import Searchable
 from phfit.models.parameters import (
     EFFECT,
     FREE,
@@ -38,7 +38,7 @@ def _interval(parameter: Parameter, error: float, z: float) -> tuple[float, floa
 
 
 def information_factor(
-    family: Family, likelihood: Objective, theta: Array, score_products: Array | None = None
+    family: Searchable, likelihood: Objective, theta: Array, score_products: Array | None = None
 ) -> Array:
     """A factor of theta's covariance, from the observed information.
 

@@ -1,4 +1,9 @@
-"""What the search, the inference, the effects and a saved file need to know of a kind of model."""
+"""Sets of models as functions of a vector, in four steps from the least that a result needs.
+
+A `Family` maps a vector to a model. One that is `Searchable` has a likelihood to climb. A
+`Baseline` has no covariates, so cure and effects can be put on it. A `CoreFamily` has neither, and
+is what a new kind of model extends.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -27,22 +32,9 @@ from phfit.numerics.quasi_newton import Objective
 
 
 class Family(ABC):
-    """A set of models, each given by an unconstrained vector theta.
-
-    A new family writes the abstract members, and ``starts``. The others have defaults that are
-    right but may be slow.
-
-    Bounds are built into theta, as squares and sines, so an optimum on the boundary is an ordinary
-    stationary point. The price is that a parameter exactly there never moves, which is what
-    ``off_boundary`` is for. ``refinement`` is 1 in a search, and grows to reduce the error of
-    whatever the family discretises: its nodes, and any grid.
-    """
-
-    kind: ClassVar[str]  # its name in saved files
+    """A set of models, each given by an unconstrained vector theta."""
 
     causes: tuple[Label, ...]
-
-    # The coordinates.
 
     @property
     @abstractmethod
@@ -65,53 +57,55 @@ class Family(ABC):
         """The values of ``parameters``."""
         return np.array([parameter.value for parameter in self.parameters(theta)], dtype=float)
 
-    # Saving.
-
     @abstractmethod
-    def specification(self) -> dict[str, object]:
-        """What sets this family apart from others of its kind, in natural terms, for JSON."""
-
-    @classmethod
-    @abstractmethod
-    def from_specification(cls, causes: tuple[Label, ...], record: Record) -> Self:
-        """The family that wrote a ``specification``."""
-
-    # What kind of family it is.
+    def regression(self, theta: Array, refinement: float | None = None) -> Regression:
+        """The model with any effects: in full, or with a refinement quick and smooth in theta."""
 
     @property
-    def has_grid(self) -> bool:
-        """Whether its likelihood has an error that depends on the refinement, beyond the nodes'."""
-        return False
+    @abstractmethod
+    def core(self) -> "CoreFamily":
+        """The family without any cure or effects."""
 
     @property
     def has_cure(self) -> bool:
         """Whether theta starts with the cure fraction's angle, and curves end with its column."""
         return False
 
+    def warnings(self, theta: Array, data: Observations) -> list[str]:
+        """Reasons to doubt a fit, each of which says what to try."""
+        return []
+
+    def remarks(self, theta: Array) -> list[str]:
+        """What a summary should add to the table of parameters."""
+        return []
+
+
+class Searchable(Family):
+    """A family whose likelihood can be climbed. The defaults suit one without bounds.
+
+    Bounds are built into theta, as squares and sines, so an optimum on the boundary is an ordinary
+    stationary point. The price is that a parameter exactly there never moves, which is what
+    ``off_boundary`` is for. ``refinement`` is 1 in a search, and grows to reduce the error of
+    whatever the family discretises: its nodes, and any grid.
+    """
+
+    @abstractmethod
+    def log_likelihood(self, terms: Terms, refinement: float) -> Likelihood:
+        """The log-likelihood as a function of theta."""
+
+    @abstractmethod
+    def embed(self, other: Self, theta: Array) -> Array | None:
+        """The theta of a model from another family of this kind, if this one contains it."""
+
     @property
-    def is_discrete(self) -> bool:
-        """Whether its times are whole numbers."""
+    def has_grid(self) -> bool:
+        """Whether its likelihood has an error that depends on the refinement, beyond the nodes'."""
         return False
-
-    @property
-    def core(self) -> "Family":
-        """The family without any cure or effects."""
-        return self
-
-    # The likelihood, and the penalty that is kept apart from it.
-
-    def curves(self, times: Array, refinement: float, with_incidence: bool = True) -> Curves:
-        """The curves at fixed positive times."""
-        return differenced_curves(self.model, times)
 
     def nodes(self, terms: Terms, refinement: float) -> Terms:
         """The terms, compressed as far as this family's likelihoods allow."""
         # Nodes must lie closer than the narrowest law, or it would take them for tied times.
         return terms.compressed(refinement * max(4, 1 / terms.log_time_sd()))
-
-    def log_likelihood(self, terms: Terms, refinement: float) -> Likelihood:
-        """The log-likelihood as a function of theta."""
-        return CurveLikelihood(lambda times, flag: self.curves(times, refinement, flag), terms)
 
     def exact(self, theta: Array, terms: Terms) -> float:
         """The log-likelihood that is reported."""
@@ -138,12 +132,6 @@ class Family(ABC):
 
         return penalised
 
-    # The search.
-
-    def starts(self, terms: Terms, generator: np.random.Generator) -> Iterator[Array]:
-        """Starting points from the data's own scales, for a family without a search of its own."""
-        raise NotImplementedError
-
     def metric(self, theta: Array, terms: Terms) -> Array:
         """A rough inverse of the information, with which a quasi-Newton climb begins."""
         return np.eye(len(theta)) / terms.n_events
@@ -167,15 +155,25 @@ class Family(ABC):
         """
         return {}
 
-    def embed(self, other: Self, theta: Array) -> Array | None:
-        """The theta of a model from another family of this kind, if this one contains it."""
-        return theta if other.specification() == self.specification() else None
-
     def with_rows(self, data: Observations | None) -> Self:
         """The family for the terms of other rows, which matters only with covariates."""
         return self
 
-    # Results.
+
+class Baseline(Searchable):
+    """A family without covariates. Its likelihood follows from its curves."""
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether its times are whole numbers."""
+        return False
+
+    def curves(self, times: Array, refinement: float, with_incidence: bool = True) -> Curves:
+        """The curves at fixed positive times."""
+        return differenced_curves(self.model, times)
+
+    def log_likelihood(self, terms: Terms, refinement: float) -> Likelihood:
+        return CurveLikelihood(lambda times, flag: self.curves(times, refinement, flag), terms)
 
     def cause_probabilities(self, theta: Array) -> Array:
         """P(C = j)."""
@@ -193,16 +191,36 @@ class Family(ABC):
         )
 
     def regression(self, theta: Array, refinement: float | None = None) -> Regression:
-        """The model with its effects, on the baseline that ``quick_model`` gives."""
         return TimeOddsRegression.without_effects(self.quick_model(theta, refinement))
 
-    def warnings(self, theta: Array, data: Observations) -> list[str]:
-        """Reasons to doubt a fit, each of which says what to try."""
-        return []
 
-    def remarks(self, theta: Array) -> list[str]:
-        """What a summary should add to the table of parameters."""
-        return []
+class CoreFamily(Baseline):
+    """A kind of model. A new one writes the abstract members and ``starts``.
+
+    The other members have defaults that are right but may be slow.
+    """
+
+    kind: ClassVar[str]  # its name in saved files
+
+    @abstractmethod
+    def specification(self) -> dict[str, object]:
+        """What sets this family apart from others of its kind, in natural terms, for JSON."""
+
+    @classmethod
+    @abstractmethod
+    def from_specification(cls, causes: tuple[Label, ...], record: Record) -> Self:
+        """The family that wrote a ``specification``."""
+
+    def starts(self, terms: Terms, generator: np.random.Generator) -> Iterator[Array]:
+        """Starting points from the data's own scales, for a family without a search of its own."""
+        raise NotImplementedError
+
+    @property
+    def core(self) -> "CoreFamily":
+        return self
+
+    def embed(self, other: Self, theta: Array) -> Array | None:
+        return theta if other.specification() == self.specification() else None
 
 
 def beyond(values: Array, low: float, high: float) -> Array:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from phfit._types import Array
 from phfit.data.likelihood_terms import Terms
-from phfit.models.family import Family
+from phfit.models.family import Searchable
 from phfit.numerics.quasi_newton import Ascent
 from phfit.optimize.search import (
     SAME_OPTIMUM,
@@ -29,7 +29,9 @@ _ROUNDS, _BASELINES = 2, 4
 class Alternation:
     """The joint climbs so far, best first in ``ascents``."""
 
-    def __init__(self, family: Family, baseline: Family, nodes: Terms, control: Control) -> None:
+    def __init__(
+        self, family: Searchable, baseline: Searchable, nodes: Terms, control: Control
+    ) -> None:
         self._family, self._baseline, self._nodes, self._control = family, baseline, nodes, control
         self.ascents: list[Ascent] = []
         self._judged: list[tuple[float, Ascent]] = []

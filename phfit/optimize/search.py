@@ -16,7 +16,7 @@ import numpy as np
 from phfit._parallel import run_all
 from phfit._types import Array
 from phfit.data.likelihood_terms import Terms
-from phfit.models.family import Family
+from phfit.models.family import CoreFamily, Searchable
 from phfit.numerics.quasi_newton import Ascent, Objective, climb, newton_metric
 
 SAME_OPTIMUM = 0.01
@@ -47,7 +47,7 @@ class Candidates:
     many of them led to the best. Where a family can degenerate, ``sound_first`` gives the order.
     """
 
-    family: Family
+    family: Searchable
     nodes: Terms
     ascents: list[Ascent]
     nested: list[Array] = field(default_factory=list)
@@ -63,7 +63,7 @@ Search = Callable[[Terms], Candidates]
 class Optimum:
     """A search's result. ``notes`` are for its summary, and ``warnings`` for the user at once."""
 
-    family: Family
+    family: Searchable
     theta: Array
     log_likelihood: float
     converged: bool
@@ -91,7 +91,7 @@ def continued(earlier: Ascent, later: Ascent) -> Ascent:
     return replace(later, history=earlier.history + gains)
 
 
-def _climbed(family: Family, nodes: Terms, budget: int, tol: float, start: Array) -> Ascent:
+def _climbed(family: Searchable, nodes: Terms, budget: int, tol: float, start: Array) -> Ascent:
     return climb(family.objective(nodes, 1), start, family.metric(start, nodes), budget, tol)
 
 
@@ -100,12 +100,12 @@ def ranked(ascents: Sequence[Ascent]) -> list[Ascent]:
     return sorted(ascents, key=lambda ascent: -ascent.value)
 
 
-def spikes_of(family: Family, theta: Array, terms: Terms) -> list[str]:
+def spikes_of(family: Searchable, theta: Array, terms: Terms) -> list[str]:
     """The parameters through which a model has collapsed onto a few times."""
     return [name for name, cost in family.degeneracies(theta, terms).items() if math.isinf(cost)]
 
 
-def standing(family: Family, ascent: Ascent, terms: Terms) -> float:
+def standing(family: Searchable, ascent: Ascent, terms: Terms) -> float:
     """A climb's value, less the handicaps of whatever has degenerated."""
     return ascent.value - sum(family.degeneracies(ascent.theta, terms).values())
 
@@ -123,7 +123,7 @@ def sound_first(judged: Sequence[tuple[float, Ascent]]) -> list[Ascent]:
 
 
 def multistart(
-    family: Family, nodes: Terms, starts: Sequence[Array], control: Control
+    family: Searchable, nodes: Terms, starts: Sequence[Array], control: Control
 ) -> list[Ascent]:
     """Climb from every start, far enough to rank them."""
     task = partial(_climbed, family, nodes, control.max_iter, ranking_tolerance(nodes, control))
@@ -153,7 +153,7 @@ def start_counts(found: Candidates, terms: Terms) -> tuple[int, int]:
     return found.counts or (len(found.ascents), at_best)
 
 
-def plain_search(family: Family, terms: Terms, control: Control, n_starts: int) -> Candidates:
+def plain_search(family: CoreFamily, terms: Terms, control: Control, n_starts: int) -> Candidates:
     """Climbs from a family's own starts, by default at most ``n_starts`` of them."""
     nodes = family.nodes(terms, 1)
     starts = islice(family.starts(nodes, control.generator(0)), control.n_starts or n_starts)
@@ -161,7 +161,7 @@ def plain_search(family: Family, terms: Terms, control: Control, n_starts: int) 
 
 
 def polished(
-    family: Family, objective: Objective, nodes: Terms, control: Control, ascent: Ascent
+    family: Searchable, objective: Objective, nodes: Terms, control: Control, ascent: Ascent
 ) -> Ascent:
     """A Newton step and quasi-Newton steps from just off the boundary, until that gains nothing."""
     best = replace(ascent, value=objective(ascent.theta)[0], converged=False)
@@ -184,7 +184,7 @@ def polished(
     return best
 
 
-def _on_boundary(family: Family, objective: Objective, theta: Array) -> Array:
+def _on_boundary(family: Searchable, objective: Objective, theta: Array) -> Array:
     """Put on the boundary whatever can go there at no cost."""
     least = objective(theta)[0]
     least -= 1e-7 + 1e-13 * abs(least)
@@ -228,7 +228,7 @@ def finish(found: Candidates, terms: Terms, control: Control, report: bool = Tru
     return Optimum(family, theta, value, converged, history, refinement, *counts)
 
 
-def _coordinates_of(family: Family, theta: Array, names: Sequence[str]) -> Array:
+def _coordinates_of(family: Searchable, theta: Array, names: Sequence[str]) -> Array:
     """Which coordinates belong to some positive parameters."""
     values = family.parameter_values(theta)
     named = np.array([parameter.name in names for parameter in family.parameters(theta)])
@@ -237,7 +237,7 @@ def _coordinates_of(family: Family, theta: Array, names: Sequence[str]) -> Array
 
 
 def refit(
-    family: Family, theta: Array, refinement: float, terms: Terms, control: Control
+    family: Searchable, theta: Array, refinement: float, terms: Terms, control: Control
 ) -> Ascent:
     """A fit of other terms, started from just inside an optimum.
 

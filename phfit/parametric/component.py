@@ -14,7 +14,7 @@ from phfit.data.observations import Observations
 from phfit.inference import information
 from phfit.inference.bootstrap import FailedRefit
 from phfit.inference.covariance import score_products
-from phfit.models.family import Family
+from phfit.models.family import Searchable
 from phfit.models.regression import Regression
 from phfit.optimize.search import Control, Optimum, refit
 
@@ -23,7 +23,7 @@ from phfit.optimize.search import Control, Optimum, refit
 class Component:
     """``values`` are the natural parameters. All else follows from them, as it does from a file."""
 
-    family: Family
+    family: Searchable
     values: Array
     refinement: float
     log_likelihood: float

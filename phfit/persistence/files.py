@@ -13,7 +13,7 @@ from phfit._errors import DataError
 from phfit._files import FilePath, write_atomically
 from phfit._record import Json, Record, tagged, to_json
 from phfit._version import __version__
-from phfit.models.family import Family
+from phfit.models.family import CoreFamily
 from phfit.nonparametric.result import StepsResult
 from phfit.parametric.result import Result
 from phfit.persistence import fits, format_1, format_2, steps
@@ -98,7 +98,7 @@ def settings_in(content: Record) -> dict[str, object]:
     return {name: settings.value(name) for name in settings.names()}
 
 
-def result_in(content: Record, families: Mapping[str, type[Family]]) -> Result | StepsResult:
+def result_in(content: Record, families: Mapping[str, type[CoreFamily]]) -> Result | StepsResult:
     """The fit, checked whole."""
     kind = content.text("kind", (steps.KIND, fits.FIT, fits.PATHS))
     return steps.read(content) if kind == steps.KIND else fits.read(content, families)

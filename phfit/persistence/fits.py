@@ -11,7 +11,7 @@ from phfit.cure.family import CureFamily
 from phfit.effects.choice import EFFECTS
 from phfit.effects.family import EffectsFamily
 from phfit.inference.covariance import Covariance, Stencil
-from phfit.models.family import Family
+from phfit.models.family import Baseline, CoreFamily, Searchable
 from phfit.models.sojourns import SOJOURNS, name_shape_and_scale
 from phfit.optimize.search import Control
 from phfit.parametric.component import Component
@@ -38,13 +38,12 @@ def _count(record: Record, key: str) -> float:
 
 def _component_fields(component: Component, covariance: Covariance) -> dict[str, object]:
     family = component.family
-    has_effects = isinstance(family, EffectsFamily)
     return {
         "name": component.name,
         "weight": component.weight,
         "family": {"kind": family.core.kind} | family.core.specification(),
         "cure": family.has_cure,
-        "effects": family.kind if has_effects else None,
+        "effects": family.kind if isinstance(family, EffectsFamily) else None,
         "typical_time": family.typical_time if isinstance(family, EffectsFamily) else None,
         "parameters": [parameter.name for parameter in family.parameters(component.theta)],
         "estimates": component.values,
@@ -61,10 +60,10 @@ def _read_family(
     record: Record,
     causes: tuple[Label, ...],
     covariates: Covariates | None,
-    families: Mapping[str, type[Family]],
-) -> Family:
+    families: Mapping[str, type[CoreFamily]],
+) -> Searchable:
     specification = record.record("family")
-    family = families[specification.text("kind", families)].from_specification(
+    family: Baseline = families[specification.text("kind", families)].from_specification(
         causes, specification
     )
     if record.flag("cure"):
@@ -78,7 +77,7 @@ def _read_family(
     return effects(family, covariates, record.number("typical_time", 1e-300))
 
 
-def _natural_values(record: Record, key: str, family: Family) -> Array:
+def _natural_values(record: Record, key: str, family: Searchable) -> Array:
     """Parameters that are a model of the family, as they are if its coordinates give them back."""
     names = record.texts("parameters")
     values = record.array(key, (len(names),))
@@ -89,7 +88,7 @@ def _natural_values(record: Record, key: str, family: Family) -> Array:
     return values
 
 
-def _read_stencil(record: Record, family: Family, size: int) -> Stencil:
+def _read_stencil(record: Record, family: Searchable, size: int) -> Stencil:
     plus = record.array("plus", (None, size))
     minus = record.array("minus", plus.shape)
     for key, side in (("plus", plus), ("minus", minus)):
@@ -97,7 +96,7 @@ def _read_stencil(record: Record, family: Family, size: int) -> Stencil:
     return Stencil(plus, minus, record.array("weights", (len(plus), None)))
 
 
-def _read_component(record: Record, family: Family) -> tuple[Component, Covariance]:
+def _read_component(record: Record, family: Searchable) -> tuple[Component, Covariance]:
     component = Component(
         family,
         _natural_values(record, "estimates", family),
@@ -202,7 +201,7 @@ def fields_of(result: Result, include_data: bool) -> dict[str, object]:
     }
 
 
-def read(content: Record, families: Mapping[str, type[Family]]) -> Result:
+def read(content: Record, families: Mapping[str, type[CoreFamily]]) -> Result:
     """The fit that `fields_of` wrote."""
     description, figures = (
         saved_data.read_description(content.record("data")),

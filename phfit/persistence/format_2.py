@@ -6,7 +6,7 @@ _ROLES = ("time", "odds", "hazard")
 
 
 def _join_designs(holder: dict[str, Any]) -> None:
-    parts = [part for role in _ROLES if (part := holder.pop(f"{role}_design")) is not None]
+    parts = [part for role in _ROLES if (part := holder.pop(f"{role}_design", None)) is not None]
     holder["design"] = [[x for own in row for x in own] for row in zip(*parts, strict=True)] or None
 
 

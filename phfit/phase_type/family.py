@@ -14,7 +14,7 @@ from phfit._types import Array, Label
 from phfit.data.likelihood_terms import Terms
 from phfit.data.observations import Observations
 from phfit.models.curves import Curves
-from phfit.models.family import Family, beyond, rounding_warning, tangents
+from phfit.models.family import CoreFamily, beyond, rounding_warning, tangents
 from phfit.models.parameters import (
     AT_BOUND,
     AT_ONE,
@@ -39,7 +39,7 @@ _BLOCK = 2**17  # the terms that a thread takes at a time
 
 
 @dataclass(frozen=True)
-class CoxianFamily(Family):
+class CoxianFamily(CoreFamily):
     """Log rates outside ``low`` and ``high`` are as good as 0 and infinity for the data."""
 
     kind = "coxian"

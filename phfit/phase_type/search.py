@@ -12,7 +12,7 @@ from phfit._types import Array, Label
 from phfit.cure.family import CureFamily, cure_angle
 from phfit.cure.search import initial_cure_fraction
 from phfit.data.likelihood_terms import Terms
-from phfit.models.family import Family
+from phfit.models.family import Searchable
 from phfit.numerics.quasi_newton import Ascent, climb_together
 from phfit.optimize.search import (
     SAME_OPTIMUM,
@@ -173,7 +173,7 @@ def plain_em(
 ) -> Optimum:
     """A few EM iterations from each start on the exact rows, and then the best to its end."""
     coxian, rows = CoxianFamily.for_terms(causes, n_phases, terms), terms.merged()
-    family: Family = CureFamily(coxian) if cure else coxian
+    family: Searchable = CureFamily(coxian) if cure else coxian
     fresh = Starts(rows).fresh(n_phases, control.generator(n_phases))
     points = list(islice(fresh, control.n_starts or _default_starts(n_phases, len(causes))))
     if cure:

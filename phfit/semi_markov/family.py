@@ -16,7 +16,7 @@ from phfit._types import Array, Label
 from phfit.data.likelihood_terms import Terms
 from phfit.data.observations import Observations
 from phfit.models.curves import Curves, Likelihood, Pullback
-from phfit.models.family import Family, beyond, rounding_warning, tangents
+from phfit.models.family import CoreFamily, beyond, rounding_warning, tangents
 from phfit.models.laws import Law
 from phfit.models.parameters import (
     AT_BOUND,
@@ -50,7 +50,7 @@ _SEARCH_GRID, _FINEST_GRID = 64, 2048
 
 
 @dataclass(frozen=True)
-class SemiMarkovFamily(Family):
+class SemiMarkovFamily(CoreFamily):
     """Theta is roots of the free probabilities, log scales, and angles whose sines span the log
     sharpnesses from ``min_sharpness`` to each law's ``max_sharpness``.
 
@@ -391,7 +391,7 @@ class _CompiledLikelihood:
 
     @cached_property
     def _in_logs(self) -> Likelihood:
-        return Family.log_likelihood(self._family, self._terms, self._refinement)
+        return CoreFamily.log_likelihood(self._family, self._terms, self._refinement)
 
     def term_logs(self, theta: Array) -> Array:
         return self._in_logs.term_logs(theta)

@@ -9,7 +9,7 @@ from phfit._types import Array
 from phfit.cure.family import CureFamily
 from phfit.data.likelihood_terms import Terms
 from phfit.effects.family import EffectsFamily
-from phfit.models.family import Family
+from phfit.models.family import Searchable
 from phfit.numerics.quasi_newton import Ascent
 from phfit.optimize.search import (
     SAME_OPTIMUM,
@@ -29,23 +29,22 @@ _MOST_POLISHED, _MOST_TRIED = 6, 30  # the second while none has stayed sound
 _EVIDENCE = 2.0  # in log-likelihood: about a test at the 5% level
 
 
-def _core(family: Family) -> SemiMarkovFamily:
+def _core(family: Searchable) -> SemiMarkovFamily:
     assert isinstance(family.core, SemiMarkovFamily)
     return family.core
 
 
-def _with_core(family: Family, core: Family) -> Family:
-    if isinstance(family, EffectsFamily):
-        return replace(family, baseline=_with_core(family.baseline, core))
-    return CureFamily(core) if family.has_cure else core
+def _with_core(family: Searchable, core: SemiMarkovFamily) -> Searchable:
+    baseline = CureFamily(core) if family.has_cure else core
+    return replace(family, baseline=baseline) if isinstance(family, EffectsFamily) else baseline
 
 
-def _core_theta(family: Family, theta: Array) -> Array:
+def _core_theta(family: Searchable, theta: Array) -> Array:
     own = family.split(theta)[0] if isinstance(family, EffectsFamily) else theta
     return own[1:] if family.has_cure else own
 
 
-def _moved(old: Family, theta: Array, new: Family) -> Array:
+def _moved(old: Searchable, theta: Array, new: Searchable) -> Array:
     return new.coordinates(old.parameter_values(theta))
 
 

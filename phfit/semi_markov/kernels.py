@@ -1,6 +1,6 @@
 """The compiled steps of a semi-Markov log-likelihood, each followed by its adjoint.
 
-The equations are those of ``semi_markov.lattice_curves``. Here they are in plain probabilities, and are
+The equations are those of ``lattice_curves``. Here they are in plain probabilities, and are
 evaluated only where some term needs them. ``d_x`` is the gradient of the log-likelihood in ``x``;
 outputs come last, and must be zero on entry. The axes are:
 

@@ -1,6 +1,6 @@
 """The log-likelihood of a continuous semi-Markov model, compiled for the search.
 
-It solves the equations of ``semi_markov.lattice_curves`` in plain probabilities, several times faster than
+It solves the equations of ``lattice_curves`` in plain probabilities, several times faster than
 the log curves there. It gives up where a term is too unlikely for that.
 """
 
