@@ -19,8 +19,9 @@ from phfit.inference.bootstrap import FailedRefit
 from phfit.models.likelihood import TERMS_IN_MEMORY, total_of
 from phfit.optimize.search import Control
 from phfit.parametric.component import Component
-from phfit.parametric.result import FitResult, Solution, Statistics
+from phfit.parametric.result import FitResult, Solution
 from phfit.phase_type.family import CoxianFamily
+from phfit.results.result import Statistics
 from phfit.terms.covariates import Covariates
 
 _TEMPERING = 0.25  # of the log-likelihood less the parameters: weights go as exp(-AIC / 8)

@@ -10,9 +10,9 @@ from phfit.auto.explanation import cured_share, explanation, rounding_note, unev
 from phfit.data.tables import Dataset
 from phfit.fitters.parametric import ParametricFitter
 from phfit.models.family import Family
-from phfit.nonparametric.result import StepsResult
 from phfit.optimize.search import Control
-from phfit.parametric.result import FitResult, Result, Solution, fit_result_of, result_of
+from phfit.parametric.result import FitResult, Solution
+from phfit.results.result import Result
 
 _MAX_ITER, _TOL = 1000, 1e-6
 
@@ -102,7 +102,7 @@ class AutoFitter(ParametricFitter):
         warnings = tuple(uneven_ties(dataset.data))
         return replace(solution, notes=tuple(notes), warnings=warnings, dataset=dataset)
 
-    def _take(self, result: Result | StepsResult) -> None:
+    def _take(self, result: Result) -> None:
         if isinstance(result, FitResult):
             result.refit = reweighted_refit
         super()._take(result)
@@ -112,7 +112,7 @@ class AutoFitter(ParametricFitter):
         """The combined models with their weights, log-likelihoods and sizes, heaviest first."""
         rows = {
             each.name: (each.weight, each.log_likelihood, float(each.n_parameters))
-            for each in fit_result_of(self).components
+            for each in self._fit.components
         }
         columns = ["weight", "log_likelihood", "n_parameters"]
         table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
@@ -124,14 +124,14 @@ class AutoFitter(ParametricFitter):
 
         ``model_.cure_fraction`` is smaller, since it averages this with the other models' 0.
         """
-        return cured_share(fit_result_of(self).components)
+        return cured_share(self._fit.components)
 
     @property
     def explanation_(self) -> str:
         """What was combined, how the times were read, and where the data end."""
-        return " ".join(result_of(self).notes)
+        return " ".join(self._fitted.notes)
 
     @property
     def resolution_(self) -> float | None:
         """The step to which the times were read as rounded, given or noticed; else None."""
-        return fit_result_of(self).description.resolution
+        return self._fitted.description.resolution

@@ -1,23 +1,64 @@
 """What all fitters share: settings as scikit-learn expects them, and saving."""
 
+import copy
 import inspect
 from collections.abc import Mapping
 from pathlib import Path
 from typing import ClassVar, Self, TypeVar
 
+import pandas as pd
+
 from phfit._errors import ModelError, NotFitted
 from phfit._files import FilePath
 from phfit._text import listed
-from phfit.nonparametric.result import StepsResult
-from phfit.parametric.result import Result
+from phfit._types import Label
+from phfit.data.options import KEYWORDS
 from phfit.persistence import files
+from phfit.results.result import Result
 
 
 class Fitter:
     """The constructor takes settings and keeps them as given; ``fit`` takes the data."""
 
     _file_name: ClassVar[str]  # in saved files; a subclass that sets none loads as its parent
-    _result: object = None
+    _holds: ClassVar[tuple[str, ...]]  # the kinds of result that it gives
+    _result: Result | None = None
+    _settings: dict[str, object]  # as they were at the fit
+
+    @property
+    def _fitted(self) -> Result:
+        if self._result is None:
+            raise NotFitted(type(self).__name__)
+        return self._result
+
+    @property
+    def causes_(self) -> list[Label]:
+        """The causes' labels, in the order of all columns."""
+        return list(self._fitted.causes)
+
+    @property
+    def last_time_(self) -> float:
+        """The last observed time, past which every prediction is extrapolated."""
+        return self._fitted.description.last_time
+
+    @property
+    def warnings_(self) -> list[str]:
+        """The text of every warning about the data and the fit."""
+        return list(self._fitted.warnings)
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """The parameters, with standard errors and 95% intervals from the observed information.
+
+        ``status`` marks those that are fixed, on the boundary, or not determined by the data; they
+        get no error. Effects also have their time, odds or hazard ``ratio``, and ``p``. A
+        nonparametric fit has its estimate at each time instead, with the numbers at risk.
+        """
+        return self._fitted.summary.copy()
+
+    def print_summary(self) -> None:
+        """Print the data's description, the fit, its estimates and every warning."""
+        print(self._fitted.text())
 
     @classmethod
     def _defaults(cls) -> dict[str, object]:
@@ -46,6 +87,32 @@ class Fitter:
         accepted = InputTags(allow_nan=True, categorical=True, string=True)
         return Tags(None, TargetTags(required=False), input_tags=accepted)
 
+    def get_metadata_routing(self) -> object:
+        """What scikit-learn's routing may pass on: by default, any data keyword by its own name."""
+        from sklearn.utils.metadata_routing import MetadataRequest
+
+        if (request := vars(self).get("_metadata_request")) is None:
+            request = MetadataRequest(owner=type(self).__name__)
+            for method in (request.fit, request.score):
+                for name in KEYWORDS:
+                    method.add_request(param=name, alias=True)
+            request.score.add_request(param="sample_weight", alias=None)  # a Pipeline sends it
+        return copy.deepcopy(request)
+
+    def _with_requests(self, method: str, aliases: Mapping[str, object]) -> Self:
+        self._metadata_request = request = self.get_metadata_routing()
+        for name, alias in aliases.items():
+            getattr(request, method).add_request(param=name, alias=alias)
+        return self
+
+    def set_fit_request(self, **aliases: bool | str | None) -> Self:
+        """Route scikit-learn's metadata to data keywords, as in ``weights_col="sample_weight"``."""
+        return self._with_requests("fit", aliases)
+
+    def set_score_request(self, **aliases: bool | str | None) -> Self:
+        """As `set_fit_request`, for ``score``."""
+        return self._with_requests("score", aliases)
+
     def __repr__(self) -> str:
         settings = self.get_params()
         shown = [
@@ -70,13 +137,14 @@ class Fitter:
         -------
         pathlib.Path
         """
-        if not isinstance(self._result, Result | StepsResult):
-            raise NotFitted(type(self).__name__)
-        return files.write(path, self._file_name, self.get_params(), self._result, include_data)
+        result = self._fitted
+        return files.write(path, self._file_name, self._settings, result, include_data)
 
-    def _take(self, result: Result | StepsResult) -> None:
+    def _take(self, result: Result) -> None:
         """Become a fit."""
-        self._result = result
+        if result.kind not in self._holds:
+            raise ModelError(f"A {type(self).__name__} holds no fit of the kind {result.kind!r}.")
+        self._result, self._settings = result, self.get_params()
 
 
 Kind = TypeVar("Kind", bound=Fitter)
@@ -92,10 +160,15 @@ def cloned(fitter: Kind, **changes: object) -> Kind:
     return built(type(fitter), fitter.get_params() | changes)
 
 
-def with_result(fitter: Kind, result: Result | StepsResult) -> Kind:
+def with_result(fitter: Kind, result: Result) -> Kind:
     """The fitter, now fitted."""
     fitter._take(result)
     return fitter
+
+
+def result_of(fitter: Fitter) -> Result:
+    """A fitter's result."""
+    return fitter._fitted
 
 
 def file_name(kind: type[Fitter]) -> str:

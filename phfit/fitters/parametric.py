@@ -1,45 +1,33 @@
-"""What all parametric fitters share. Their methods are the functions of ``results``."""
+"""What all parametric fitters share."""
 
-import math
-from numbers import Integral, Real
 from typing import ClassVar, Self
 
 import numpy as np
-import pandas as pd
 
-from phfit._errors import ModelError, warn
-from phfit._limits import whole_number
+from phfit._errors import DataError, DataWarning, ModelError, warn
 from phfit._parallel import threads_allowed
-from phfit._types import Array, Label, Seed
+from phfit._types import Label
 from phfit.data.description import Description
-from phfit.data.likelihood_terms import Terms
+from phfit.data.likelihood_terms import Terms, likelihood_terms, zero_time_note
 from phfit.data.observations import Observations
-from phfit.data.options import DataOptions, data_options, with_keywords_of
+from phfit.data.options import FORMULAS, DataOptions, data_options, with_keywords_of
 from phfit.data.population import variables_in
-from phfit.data.tables import Dataset, read_for_fitting
-from phfit.fitters.base import Fitter, cloned
+from phfit.data.tables import Dataset, read_for_fitting, read_for_scoring
+from phfit.fitters.base import cloned, result_of
+from phfit.fitters.reliability import Reliability
 from phfit.models.base import Model
 from phfit.models.family import Family
-from phfit.nonparametric.result import StepsResult
 from phfit.optimize.search import Candidates, Control, Optimum
 from phfit.parametric import (
     cautions,
-    contrasts,
-    figures,
-    predictions,
-    proportionality,
-    summaries,
-    uncertainty,
 )
 from phfit.parametric.maximum import maximise
-from phfit.parametric.result import FitResult, Result, Solution, result_of
-from phfit.reliability import figures as forecast_figures
-from phfit.reliability import forecasts, lives, remaining
+from phfit.parametric.result import FitResult, Solution
 from phfit.terms.covariates import Covariates
 
 
-class ParametricFitter(Fitter):
-    """What every fitter but `AalenJohansenFitter` can do. It is not fitted itself.
+class ParametricFitter(Reliability):
+    """What every parametric fitter of times and causes can do. It is not fitted itself.
 
     Examples
     --------
@@ -52,44 +40,13 @@ class ParametricFitter(Fitter):
     # A new fitter supplies _search and _title. One that combines fits supplies _solve.
 
     _order_setting: ClassVar[str | None] = None  # the setting that `select_order` varies
+    _holds = ("fit", "paths", "stays")
     cure = False
 
-    def __init__(
-        self,
-        n_starts: int | None,
-        max_iter: int,
-        tol: float,
-        random_state: Seed,
-        n_jobs: int | None,
-        progress: bool | None,
-    ) -> None:
-        self.n_starts = n_starts
-        self.max_iter = max_iter
-        self.tol = tol
-        self.random_state = random_state
-        self.n_jobs = n_jobs
-        self.progress = progress
-        self._check_settings()
-
     def _check_settings(self) -> None:
-        if self.n_starts is not None:
-            whole_number(self.n_starts, "n_starts", most=100_000)
-        whole_number(self.max_iter, "max_iter")
+        super()._check_settings()
         if not isinstance(self.cure, bool | np.bool_):
             raise ModelError(f"cure must be True or False; got {self.cure!r}.")
-        if not isinstance(self.random_state, np.random.Generator | np.random.SeedSequence | None):
-            whole_number(self.random_state, "random_state", least=0)
-        if self.n_jobs is not None and not (isinstance(self.n_jobs, Integral) and self.n_jobs):
-            raise ModelError(
-                f"n_jobs must be a number of workers, or -1 for all; got {self.n_jobs!r}."
-            )
-        if not isinstance(self.tol, Real) or not 0 <= self.tol < math.inf:
-            raise ModelError(f"tol must be a number, at least 0; got {self.tol!r}.")
-
-    def _control(self) -> Control:
-        self._check_settings()
-        seed = int(np.random.default_rng(self.random_state).integers(2**62))
-        return Control(self.n_starts, self.max_iter, self.tol, seed, self.n_jobs, self.progress)
 
     def _search(self, terms: Terms, causes: tuple[Label, ...], control: Control) -> Candidates:
         """Climbs from this fitter's starts, without cure or covariates."""
@@ -123,26 +80,21 @@ class ParametricFitter(Fitter):
     def _not_converged(self) -> str:
         return cautions.not_converged(self.max_iter)
 
-    def _take(self, result: Result | StepsResult) -> None:
-        if isinstance(result, StepsResult):
-            raise ModelError(f"A {type(self).__name__} holds no Aalen-Johansen estimate.")
-        super()._take(result)
-
     def _take_solution(self, solution: Solution, dataset: Dataset, control: Control) -> Self:
         """Become a fit. Its warnings are kept in ``warnings_``, and not yet raised."""
         data, covariates, options, frame = solution.dataset or dataset
         title = self._title(solution.components[0].family.core)
         result = FitResult(
             f"{title}, with cure" if self.cure else title,
-            solution.statistics,
             Description.of(data),
             options,
             [],
             list(solution.notes),
+            covariates,
+            solution.statistics,
             solution.components,
             control,
-            covariates,
-            data,
+            data=data,
         )
         if covariates is not None:
             result.variables = variables_in(frame, covariates.variables)
@@ -191,110 +143,75 @@ class ParametricFitter(Fitter):
     @property
     def model_(self) -> Model:
         """The fitted model; with covariates, that of a unit at their means."""
-        return result_of(self).model
-
-    @property
-    def causes_(self) -> list[Label]:
-        """The causes' labels, in the order of all columns."""
-        return list(self.model_.causes)
-
-    @property
-    def log_likelihood_(self) -> float:
-        """The log-likelihood of the exact rows, in the data's own unit of time."""
-        return result_of(self).statistics.log_likelihood
-
-    @property
-    def n_parameters_(self) -> float:
-        """The number of free parameters; of a smoothed or combined fit, the effective number."""
-        return result_of(self).statistics.n_parameters
-
-    @property
-    def AIC_(self) -> float:
-        """Akaike's information criterion."""
-        return summaries.criteria_of(result_of(self))["AIC"]
-
-    @property
-    def BIC_(self) -> float:
-        """The Bayesian information criterion, with the number of units as the sample size."""
-        return summaries.criteria_of(result_of(self))["BIC"]
-
-    @property
-    def converged_(self) -> bool:
-        """Whether the winning start converged."""
-        return result_of(self).statistics.converged
-
-    @property
-    def history_(self) -> Array:
-        """The winning start's log-likelihood by iteration."""
-        return result_of(self).statistics.history.copy()
-
-    @property
-    def n_starts_(self) -> int:
-        """The number of starts at the final order."""
-        return result_of(self).statistics.n_starts
-
-    @property
-    def n_starts_at_best_(self) -> int:
-        """How many of them reached the best value."""
-        return result_of(self).statistics.n_at_best
-
-    @property
-    def warnings_(self) -> list[str]:
-        """The text of every warning about the data and the fit."""
-        return list(result_of(self).warnings)
-
-    @property
-    def summary(self) -> pd.DataFrame:
-        """The parameters, with standard errors and 95% intervals from the observed information.
-
-        ``status`` marks those that are fixed, on the boundary, or not determined by the data; they
-        get no error. Effects also have their time, odds or hazard ``ratio``, and ``p``.
-        """
-        return result_of(self).summary.copy()
-
-    @property
-    def last_time_(self) -> float:
-        """The last observed time, past which every prediction is extrapolated."""
-        return result_of(self).description.last_time
+        return self._fitted.model
 
     @property
     def cure_fraction_(self) -> float:
         """The share of units that never fail; with covariates, of units at their means."""
         return self.model_.cure_fraction
 
-    life_summary = property(summaries.life_summary)
-    print_summary = summaries.print_summary
+    def model_for(self, x: object) -> Model:
+        """The plain model of one unit, from which its maintenance figures follow.
 
-    score = predictions.score
-    predict_cumulative_incidence = predictions.predict_cumulative_incidence
-    predict_subdensity = predictions.predict_subdensity
-    predict_hazard = predictions.predict_hazard
-    predict_survival_function = predictions.predict_survival_function
-    predict_time_lost = predictions.predict_time_lost
-    predict_restricted_mean_life = predictions.predict_restricted_mean_life
-    model_for = predictions.model_for
+        Parameters
+        ----------
+        x : dict, Series or one-row DataFrame
+            The unit's covariates; None if the fit has none.
 
-    life_quantiles = lives.life_quantiles
-    forecast = forecasts.forecast
-    rank_fleet = remaining.rank_fleet
-    plot_forecast = forecast_figures.plot_forecast
-    plot_paper = forecast_figures.plot_paper
+        Returns
+        -------
+        Model
+            With time and odds ratios it is of the baseline's kind, and has one copy of the states
+            for each cause where those are stretched differently. With hazard ratios it has no
+            states.
+        """
+        if x is None and not isinstance(result := self._fitted, FitResult):
+            return result.model
+        fit = self._fit
+        return fit.regression.unit(fit.one_unit(x))
 
-    confidence_bands = uncertainty.confidence_bands
-    contrast = contrasts.contrast
-    bootstrap = uncertainty.bootstrap
-    goodness_of_fit = uncertainty.goodness_of_fit
-    check_proportionality = proportionality.check_proportionality
+    def score(self, df: object, y: object = None, **data_options: object) -> float:
+        """The mean log-likelihood of the units in a table.
 
-    plot = figures.plot
-    plot_diagram = figures.plot_diagram
-    plot_hazard = figures.plot_hazard
-    plot_residuals = figures.plot_residuals
-    plot_probability = figures.plot_probability
-    plot_proportionality = proportionality.plot_proportionality
-    plot_forest = figures.plot_forest
-    plot_contrast = contrasts.plot_contrast
-    plot_covariate = figures.plot_covariate
+        Parameters
+        ----------
+        df : DataFrame
+            Laid out as the fitted one.
+        y : structured array or DataFrame, optional
+            The times and causes, where scikit-learn keeps them apart from the covariates.
+        **data_options
+            Keywords of `fit` that differ for this table.
+
+        Returns
+        -------
+        float
+        """
+        result = self._fit
+        if formulas := data_options.keys() & FORMULAS:
+            raise TypeError(f"score uses the fit's own {min(formulas)}, so it takes none.")
+        options = result.options.changed(
+            data_options if y is None else {"duration_col": y, **data_options}
+        )
+        data = read_for_scoring(df, options, result.model.causes, result.covariates)
+        if data.time_unit is not None and result.description.time_unit is None:
+            raise DataError("The fit's unit of time is not known, so give the times as numbers.")
+        for note in zero_time_note(data):
+            warn(note, DataWarning)
+        return result.regression.log_likelihood(likelihood_terms(data), data.designs) / data.n_units
+
+    def print_summary(self) -> None:
+        """Print the data's description, the fit, its parameters and every warning."""
+        if not isinstance(result := self._fitted, FitResult):
+            return super().print_summary()
+        life = self.life_summary
+        life[""] = np.where(life.pop("extrapolated"), "extrapolated", "")
+        note = f"Extrapolated figures rest on time past the last observation, {self.last_time_:g}."
+        print(result.text(life.to_string(float_format=lambda value: f"{value:.5g}"), note))
+
+
+def fit_result_of(fitter: ParametricFitter) -> FitResult:
+    """A fitter's result, which must be one for times and causes."""
+    return fitter._fit
 
 
 def fit_warnings_of(fitter: ParametricFitter) -> list[str]:

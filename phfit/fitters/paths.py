@@ -22,7 +22,8 @@ from phfit.io.columns import column, refuse_rows
 from phfit.optimize.search import Optimum
 from phfit.parametric.cautions import not_converged
 from phfit.parametric.component import Component
-from phfit.parametric.result import PathsResult, Statistics
+from phfit.parametric.paths import PathsResult
+from phfit.results.result import Statistics
 from phfit.semi_markov.discrete import DiscreteSemiMarkov
 from phfit.semi_markov.family import SemiMarkovFamily
 from phfit.semi_markov.model import SemiMarkov
@@ -167,11 +168,12 @@ def fit_sojourns(
         warn(message)
     return PathsResult(
         f"Semi-Markov, observed paths through {len(states)} states",
-        statistics,
         Description.of(data),
         options,
         notes + found,
         [note for fit in fits for note in fit.notes],
+        None,
+        statistics,
         kind(dict(zip(states, starts.tolist(), strict=False)), transitions),
         summary,
     )

@@ -1,5 +1,6 @@
 """How well a fit predicts other rows: the Brier score, and the concordance index for a cause."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol, runtime_checkable
 
@@ -13,11 +14,10 @@ from phfit._types import Array, Label
 from phfit.data.observations import Observations
 from phfit.data.options import FORMULAS
 from phfit.data.tables import read_for_scoring
-from phfit.fitters.base import Fitter
+from phfit.fitters.base import Fitter, result_of
 from phfit.models.checks import as_times
 from phfit.models.regression import Request
 from phfit.nonparametric.goodness import brier_scores, concordance
-from phfit.nonparametric.result import StepsResult, fit_or_steps_of
 
 
 @runtime_checkable
@@ -58,10 +58,11 @@ def _scored(fit: object, df: object, y: object, keywords: Mapping[str, object]) 
         raise ModelError(f"fit must be a fitter, or a Pipeline that ends in one; got {fit!r:.80}.")
     if formulas := keywords.keys() & FORMULAS:
         raise TypeError(f"A score uses the fit's own {min(formulas)}, so it takes none.")
-    result = fit_or_steps_of(fit)
+    result = result_of(fit)
+    if result.kind == "paths" or "state_probabilities" in result.kinds:
+        raise ModelError("This needs a fit to times and causes, not one to paths.")
     options = result.options.changed(keywords if y is None else {"duration_col": y, **keywords})
-    covariates = None if isinstance(result, StepsResult) else result.covariates
-    data = read_for_scoring(df, options, result.description.causes, covariates)
+    data = read_for_scoring(df, options, result.description.causes, result.covariates)
     if data.time_unit is not None and result.description.time_unit is None:
         raise DataError("The fit's unit of time is not known, so give the times as numbers.")
     if not data.is_complete or (data.entry is not None and data.entry.any()):
@@ -71,12 +72,10 @@ def _scored(fit: object, df: object, y: object, keywords: Mapping[str, object]) 
         )
 
     def incidence(times: Array) -> Array:
-        if isinstance(result, StepsResult):
-            return result.at("cumulative_incidence", times)[0][None]
-        request = Request("cumulative_incidence", times)
-        return result.regression.curves(
-            request._replace(designs=data.designs) if covariates else request
-        )
+        designs = data.designs if result.covariates else result.designs(None)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The follow-up ends")  # the steps then stay level
+            return result.curves(Request("cumulative_incidence", times, designs))
 
     return _Scored(data, result.description.time_unit, incidence)
 

@@ -8,19 +8,12 @@ import pandas as pd
 from scipy.special import ndtr
 
 from phfit._errors import ModelError
-from phfit._text import listed
 from phfit._types import Array, Label
 from phfit.inference.bands import normal_quantile
 from phfit.models.time_lost import AREAS, OF_ALL_CAUSES
 
-CONTRAST_KINDS = ("cumulative_incidence", "survival", *AREAS)
 MEASURES = ("difference", "ratio")
-
-
-def require_kind(kind: str) -> None:
-    """Refuse anything but a probability or the area under one."""
-    if kind not in CONTRAST_KINDS:
-        raise ModelError(f"kind must be one of {listed(CONTRAST_KINDS)}; got {kind!r}.")
+_DURATIONS = (*AREAS, "time_in_state")
 
 
 def compared_values(values: Iterable[Label]) -> list[Label]:
@@ -51,6 +44,9 @@ class Contrast(NamedTuple):
     causes: Sequence[Label]
     curves: Array
     errors: Array
+    n_failed: int | None = None  # of a bootstrap's refits
+    last_time: float | None = None  # past which a model's curves are extrapolated
+    by: str = "cause"  # or "state"
 
     def table(self, level: float, since: float = 0.0) -> pd.DataFrame:
         """The long table, with Wald limits and p-values; for a ratio, on the log scale."""
@@ -58,7 +54,9 @@ class Contrast(NamedTuple):
         errors = np.where(np.isfinite(estimate), self.errors, np.nan)
         arm = normal_quantile(level) * errors
         ends = np.array([estimate, estimate - arm, estimate + arm])
-        most = np.maximum(self.times - since, 0)[:, None] if self.kind in AREAS else 1
+        most = np.full((len(self.times), 1), np.inf if self.kind == "visits" else 1.0)
+        if self.kind in _DURATIONS:
+            most = np.maximum(self.times - since, 0)[:, None]
         with np.errstate(all="ignore"):
             ends[:, 0], ends[:, 1] = np.clip(ends[:, 0], -most, most), np.exp(ends[:, 1])
             p_value = np.where(errors > 0, 2 * ndtr(-np.abs(estimate) / errors), np.nan)
@@ -69,7 +67,7 @@ class Contrast(NamedTuple):
         labels = pd.Series(self.values).to_numpy()
         columns = {
             "time": self.times[time],
-            "cause": pd.Series(causes).to_numpy()[cause],
+            self.by: pd.Series(causes).to_numpy()[cause],
             "value": labels[1 + value],
             "reference": labels[0 * value],
             "measure": np.array(MEASURES, dtype=object)[measure],
@@ -78,4 +76,8 @@ class Contrast(NamedTuple):
             columns[key] = np.broadcast_to(array, estimate.shape)[measure, value, time, cause]
         table = pd.DataFrame(columns)
         table.attrs.update(name=self.name, kind=self.kind, level=level)
+        if self.last_time is not None:
+            table["extrapolated"] = table["time"] > self.last_time
+        if self.n_failed is not None:
+            table.attrs["n_failed"] = self.n_failed
         return table

@@ -93,7 +93,9 @@ class TabulatedLaw:
         return series[0][panel] + x * last - before
 
     def _continuous(self, times: Array) -> Array:
-        return np.where(times[:, None] > self.end, self._final, self._read(self._series, times))
+        values = np.where(times[:, None] > self.end, self._final, self._read(self._series, times))
+        values[times == 0, :-1] = 0  # exactly, where a series leaves its rounding
+        return values
 
     def _continuous_areas(self, times: Array) -> Array:
         beyond = np.maximum(times - self.end, 0)[:, None]

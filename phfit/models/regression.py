@@ -7,12 +7,12 @@ or (1, k) where all units share them, and give arrays by unit, time and, where i
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from phfit._errors import DataError
-from phfit._types import Array
+from phfit._types import Array, Label
 from phfit.data.designs import no_covariates
 from phfit.data.likelihood_terms import Terms, likelihood_terms, log_narrow_widths
 from phfit.data.observations import Observations
@@ -27,10 +27,11 @@ _BLOCK = 200_000  # pairs of a unit and a time in one call
 
 
 class Request(NamedTuple):
-    """One of ``KINDS`` for some units, or with ``weights`` for their mixture, given T > since.
+    """A kind of curve for some units, or with ``weights`` for their mixture, given T > since.
 
     ``since`` may give an age for each unit, and ``times`` a row for each. With ``starts``, the rows
-    of ``designs`` are those of one unit, each from its start to the next.
+    of ``designs`` are those of one unit, each from its start to the next. ``start`` is the label of
+    the state that a unit is in at ``since``; None stands for the fitted units' first states.
     """
 
     kind: str
@@ -39,6 +40,14 @@ class Request(NamedTuple):
     weights: Array | None = None
     since: float | Array = 0.0
     starts: Array | None = None
+    start: Label = None
+
+
+class Predictor(Protocol):
+    """Whatever answers requests: a regression, or a process through several states."""
+
+    def curves(self, request: Request) -> Array:
+        """A curve by unit, time and column."""
 
 
 def _of_units(values: Array, block: slice) -> Array:

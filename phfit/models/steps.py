@@ -31,6 +31,11 @@ class Steps:
         """The incidences at any times."""
         return step_values(self.times, self.incidence, times)
 
+    def drawing_times(self, count: int = 120) -> Array:
+        """Times that are dense both where events are and over the whole follow-up."""
+        ranks = np.linspace(0, len(self.times) - 1, count // 3).astype(int)
+        return np.union1d(np.linspace(self.since, self.times[-1], count), self.times[ranks])
+
     def thinned(self, most: int = 500) -> "Steps":
         """At most about twice ``most`` steps, evenly spread both in rank and in time."""
         if self.censored is not None and len(self.censored) > 2 * most:

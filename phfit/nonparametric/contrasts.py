@@ -10,10 +10,10 @@ from phfit._text import folded, listed
 from phfit._types import Array, Label
 from phfit.data.groups import by_label, require_constant
 from phfit.data.observations import Observations
-from phfit.inference.contrasts import Contrast, compared_values
+from phfit.inference.contrasts import Contrast
 from phfit.models.time_lost import AREAS, OF_ALL_CAUSES
+from phfit.nonparametric.estimate import StepEstimate
 from phfit.nonparametric.reference import exhausted_warning
-from phfit.nonparametric.result import StepsResult
 from phfit.nonparametric.step_errors import rows_of
 from phfit.nonparametric.step_influence import influences
 
@@ -31,27 +31,27 @@ def groupings_in(frame: pd.DataFrame, outcomes: Iterable[object]) -> pd.DataFram
 
     used = set(map(folded, outcomes))
     kept = [folded(name) not in used and has_few_values(series) for name, series in frame.items()]
-    return frame.loc[:, kept].copy()
+    return frame.loc[:, kept].reset_index(drop=True).copy()
 
 
 def _masks(
-    result: StepsResult, data: Observations, name: Label, values: list[Label]
+    groupings: pd.DataFrame, data: Observations, name: Label, values: list[Label]
 ) -> list[Array]:
-    names = list(result.groupings.columns)
+    names = list(groupings.columns)
     found = [n for n in names if n == name] or [n for n in names if folded(n) == folded(name)]
     if len(found) != 1:
         raise DataError(
             f"{name!r} must name one column of the fitted table with at most {MOST_VALUES} "
             f"different values. Such columns are {listed(names, 30) or 'none'}."
         )
-    require_constant(series := result.groupings[found[0]], data)
+    require_constant(series := groupings[found[0]], data)
     masks = by_label(series, MOST_VALUES)
     if absent := [value for value in values if value not in masks]:
         raise DataError(f"Column {name!r} has no value {listed(absent)}; it has {listed(masks)}.")
     return [masks[value] for value in values]
 
 
-def warn_past_follow_up(result: StepsResult, times: Array, whose: str = "") -> None:
+def warn_past_follow_up(result: StepEstimate, times: Array, whose: str = "") -> None:
     """Warn if times lie past the last, at which some units were left."""
     last = result.description.last_time
     if result.estimate.survival[-1] > 0 and (times > last).any():
@@ -64,17 +64,12 @@ def warn_past_follow_up(result: StepsResult, times: Array, whose: str = "") -> N
 
 
 def groups_of(
-    result: StepsResult, name: Label, values: Iterable[Label]
-) -> dict[Label, StepsResult]:
+    data: Observations, groupings: pd.DataFrame, name: Label, values: list[Label]
+) -> dict[Label, StepEstimate]:
     """The estimate within each of the groups to compare."""
-    if (data := result.data) is None:
-        raise DataError(
-            "A contrast needs the rows, which a saved Aalen-Johansen fit does not keep."
-        )
-    compared = compared_values(values)
     groups = {}
-    for value, mask in zip(compared, _masks(result, data, name, compared), strict=True):
-        groups[value] = StepsResult.of(rows := data.take(mask))
+    for value, mask in zip(values, _masks(groupings, data, name, values), strict=True):
+        groups[value] = StepEstimate.of(rows := data.take(mask))
         for note in exhausted_warning(groups[value].estimate):
             warn(f"Where {name} is {value!r}: {note}", DataWarning)
         if rows.cluster is not None and not np.ptp(rows.cluster):
@@ -83,7 +78,7 @@ def groups_of(
     return groups
 
 
-def _warn_unequal_starts(name: Label, groups: dict[Label, StepsResult]) -> None:
+def _warn_unequal_starts(name: Label, groups: dict[Label, StepEstimate]) -> None:
     """A group's curve stays at 0 until its first entry, whatever the risk was until then."""
     late = max(groups, key=lambda value: groups[value].description.first_entry)
     start = groups[late].description.first_entry
@@ -97,7 +92,7 @@ def _warn_unequal_starts(name: Label, groups: dict[Label, StepsResult]) -> None:
         )
 
 
-def _covariances(groups: list[StepsResult], kind: str, times: Array) -> Array | float:
+def _covariances(groups: list[StepEstimate], kind: str, times: Array) -> Array | float:
     """Those of each later group's curves with the first's, through the clusters that they share."""
     clusters = [each.data.cluster for each in groups if each.data and each.data.cluster is not None]
     if not clusters:
@@ -115,11 +110,11 @@ def _covariances(groups: list[StepsResult], kind: str, times: Array) -> Array | 
 
 
 def group_contrast(
-    name: Label, groups: dict[Label, StepsResult], times: Array, kind: str
+    name: Label, groups: dict[Label, StepEstimate], times: Array, kind: str, since: float = 0.0
 ) -> Contrast:
     """Each later group against the first."""
     results = list(groups.values())
-    curves, errors = np.stack([each.at(kind, times) for each in results], axis=1)
+    curves, errors = np.stack([each.at(kind, times, since) for each in results], axis=1)
     for value, each in groups.items():
         warn_past_follow_up(each, times, f" where {name} is {value!r}")
     shared = _covariances(results, kind, times)

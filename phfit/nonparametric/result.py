@@ -1,96 +1,129 @@
-"""What an Aalen-Johansen fitter holds once it is fitted."""
+"""An Aalen-Johansen fit to times and causes."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Protocol, Self
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from phfit._errors import ModelError, NotFitted
-from phfit._types import Array
-from phfit.data.description import Description
+from phfit._errors import DataError, ModelError
+from phfit._types import Array, Label
 from phfit.data.observations import Observations
-from phfit.data.options import DataOptions
-from phfit.models.checks import at_most_one
-from phfit.models.steps import step_values
-from phfit.models.time_lost import require_finite
-from phfit.nonparametric.reference import product_limit
-from phfit.nonparametric.step_errors import step_errors
-from phfit.nonparametric.step_influence import Variances, greenwood, step_areas, with_any_cause
-from phfit.numerics.aalen_johansen import Estimate
-from phfit.parametric.result import FitResult
+from phfit.inference.bands import probability_limits
+from phfit.inference.bootstrap import Plan
+from phfit.inference.contrasts import Contrast
+from phfit.models.regression import Request
+from phfit.models.steps import Steps
+from phfit.models.time_lost import AREAS
+from phfit.nonparametric.contrasts import group_contrast, groups_of, warn_past_follow_up
+from phfit.nonparametric.estimate import StepEstimate
+from phfit.nonparametric.reference import round_times
+from phfit.plotting.curves import plot_steps
+from phfit.plotting.style import PlotOptions
+from phfit.results.answers import band_table
+from phfit.results.kinds import limits_of
+from phfit.results.requests import Query, band_frame
+from phfit.results.result import Result
+from phfit.results.text import as_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-@dataclass(frozen=True)
-class StepsResult:
-    """The estimate, the errors of its incidences and of its survival, and the censoring times.
+@dataclass
+class StepsResult(Result):
+    """``groupings`` are the table's columns by which a contrast may split the rows."""
 
-    ``robust`` has the variances where they are the jackknife's. A loaded fit has no ``data``, and
-    none of the table's ``groupings``: the columns by which a contrast may split them.
-    """
+    kind = "aalen_johansen"
+    kinds = ("cumulative_incidence", "survival", *AREAS)
+    is_stepped = True
 
-    description: Description
-    estimate: Estimate
-    errors: Array
-    survival_errors: Array
-    censored: Array | None
-    robust: Variances | None = None
-    data: Observations | None = None
-    options: DataOptions = field(default_factory=DataOptions)
+    steps: StepEstimate
     groupings: pd.DataFrame = field(default_factory=pd.DataFrame)
 
-    @classmethod
-    def of(cls, data: Observations) -> Self:
-        """The estimate from complete data."""
-        found = product_limit(data)
-        found = found._replace(incidence=at_most_one(found.incidence))
-        errors, of_survival, robust = step_errors(data, found)
-        censored = np.unique(data.time[~data.is_event & data.first_and_last[1]])
-        return cls(Description.of(data), found, errors, of_survival, censored, robust, data)
+    def _rows_after(self, since: float | Array) -> tuple[Observations, Array]:
+        """The rows that go past an age, followed from then on, and which those are."""
+        if (data := self.steps.data) is None:
+            raise DataError(
+                "This needs the rows, which were not saved. Use save(path, include_data=True)."
+            )
+        if np.ndim(since):
+            raise DataError("Aalen-Johansen takes one age in given_survival_to.")
+        if not since:
+            return data, np.ones(len(data), dtype=bool)
+        if not (kept := data.upper > since).any():
+            raise DataError(f"No unit was followed past {since:g}. Give an earlier age.")
+        entry = np.maximum(np.zeros(len(data)) if data.entry is None else data.entry, since)
+        return replace(data, entry=entry).take(kept), kept
 
-    def at(self, kind: str, times: Array) -> tuple[Array, Array]:
-        """A curve or an area, and its errors, by time and column."""
-        found = self.estimate
-        if kind == "cumulative_incidence":
-            values, errors, start = found.incidence, self.errors, 0.0
-        elif kind == "survival":
-            values, errors, start = found.survival[:, None], self.survival_errors[:, None], 1.0
-        else:
-            lost, errors = self._time_lost(times)
-            if kind == "time_lost":
-                return lost[:, :-1], errors[:, :-1]
-            return np.maximum(times[:, None] - lost[:, -1:], 0), errors[:, -1:]
-        return step_values(found.times, values, times, start), step_values(
-            found.times, errors, times
+    def _at(self, request: Request) -> tuple[Array, Array]:
+        steps = self.steps
+        if np.ndim(request.since) or request.since:
+            steps = StepEstimate.of(self._rows_after(request.since)[0])
+        values, errors = steps.at(request.kind, request.times, float(request.since))
+        return values[None], errors[None]
+
+    def curves(self, request: Request) -> Array:
+        values = self._at(request)[0]
+        warn_past_follow_up(self.steps, request.times)
+        return values
+
+    def errors(self, request: Request) -> Array:
+        return self._at(request)[1]
+
+    def band(self, request: Request, estimate: Array, level: float) -> dict[str, Array]:
+        errors = self.errors(request)
+        return limits_of(request, estimate, errors, level) | {"se": errors}
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        found, errors = self.steps.estimate, self.steps.errors
+        lower, upper = probability_limits(found.incidence, errors, 0.95)
+        values = {
+            "at_risk": np.broadcast_to(found.at_risk[:, None], errors.shape),
+            "events": found.events,
+            "estimate": found.incidence,
+            "se": errors,
+            "lower": lower,
+            "upper": upper,
+        }
+        causes = pd.Index(list(self.causes), name="cause")
+        return band_frame(found.times, causes, {name: v[None] for name, v in values.items()})
+
+    def shown_tables(self) -> list[str]:
+        last = self.description.last_time
+        request = Request("cumulative_incidence", np.union1d(round_times(last)[1:], last))
+        table = band_table(self, Query(request, None), None, 0.95, None, False)
+        return [as_text(table.set_index(["cause", "time"]))]
+
+    def _groups(self, name: Label, values: list[Label], since: float) -> dict[Label, StepEstimate]:
+        data, kept = self._rows_after(since)
+        return groups_of(data, self.groupings.reindex(range(len(kept)))[kept], name, values)
+
+    def contrast(
+        self, name: Label, values: list[Label], request: Request, X: object, plan: Plan | None
+    ) -> Contrast:
+        if X is not None or plan is not None:
+            raise ModelError("Aalen-Johansen compares its own groups, with only method='delta'.")
+        groups = self._groups(name, values, since := float(request.since))
+        return group_contrast(name, groups, request.times, request.kind, since)
+
+    def contrast_times(self, name: Label, values: list[Label], since: float) -> Array:
+        groups = self._groups(name, values, since).values()
+        return np.linspace(since, min(each.description.last_time for each in groups), 400)
+
+    def plot(self, ax: "Axes | None", options: PlotOptions, bands: bool) -> "Axes":
+        found, marks = self.steps.estimate, round_times(self.description.last_time)
+        steps = Steps(
+            self.title,
+            self.causes,
+            found.times,
+            found.incidence,
+            self.description.first_entry,
+            True,
+            *probability_limits(found.incidence, self.steps.errors, 0.95),
+            np.append(found.at_risk, 0)[np.searchsorted(found.times, marks)],
+            marks,
+            self.steps.censored,
         )
-
-    @cached_property
-    def _variances(self) -> Variances:
-        return greenwood(self.estimate) if self.robust is None else self.robust
-
-    def _time_lost(self, times: Array) -> tuple[Array, Array]:
-        require_finite(times)
-        steps, curves = self.estimate.times, with_any_cause(self.estimate.incidence)
-        last, area, curve, of_curve, of_area, cross = (
-            step_values(steps, values, times)
-            for values in (steps, step_areas(steps, curves), curves, *self._variances)
-        )
-        gap = (times - last)[:, None]
-        variance = of_area + 2 * gap * cross + gap**2 * of_curve
-        return area + gap * curve, np.sqrt(np.maximum(variance, 0))
-
-
-class Holder(Protocol):
-    """Any fitter."""
-
-    _result: object
-
-
-def fit_or_steps_of(fitter: Holder) -> FitResult | StepsResult:
-    """A fitter's result, which must be one for times and causes."""
-    if fitter._result is None:
-        raise NotFitted(type(fitter).__name__)
-    if not isinstance(fitter._result, FitResult | StepsResult):
-        raise ModelError("This needs a fit to times and causes, not one to paths.")
-    return fitter._result
+        return plot_steps(steps.thinned(), ax, options)

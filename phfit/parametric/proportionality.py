@@ -14,9 +14,9 @@ from phfit._types import Array
 from phfit.data.observations import Observations
 from phfit.hazards.proportionality import TRANSFORMS, CauseHazard
 from phfit.inference.bands import normal_quantile
-from phfit.parametric.result import FitResult, Fitted, fit_result_of
+from phfit.parametric.result import FitResult
 from phfit.plotting import comparisons
-from phfit.plotting.style import Colours, PlotOptions
+from phfit.plotting.style import PlotOptions
 from phfit.terms.base import HAZARD
 
 if TYPE_CHECKING:
@@ -38,44 +38,11 @@ def _checked(result: FitResult) -> tuple[Observations, tuple[str, ...]]:
     return data, covariates.names(HAZARD)
 
 
-def check_proportionality(self: Fitted, *, transform: str = "rank") -> pd.DataFrame:
-    """Test, for each covariate and cause, that the hazard ratio is the same at all times.
-
-    A small p-value says that the ratio drifts, so that the fitted one is an average over the
-    follow-up. The test makes no use of the fitted baseline. It allows delayed entry, changing
-    covariates, weights and clusters, but not intervals or unknown causes.
-
-    Parameters
-    ----------
-    transform : {"rank", "log", "identity"}
-        The scale of time on which the log ratio would drift evenly. "rank" counts the cause's
-        failures, so that a few late ones cannot decide the test.
-
-    Returns
-    -------
-    pandas.DataFrame
-        By covariate and cause, the chi-square statistic, df and p_value. A factor's or a spline's
-        columns are tested together, and the row "(all)" tests all of a cause's ratios at once.
-
-    References
-    ----------
-    Grambsch, P. M. and Therneau, T. M. (1994). Proportional hazards tests and diagnostics based on
-    weighted residuals. Biometrika 81, 515-526.
-
-    Examples
-    --------
-    >>> import phfit
-    >>> mgus2 = phfit.datasets.load_mgus2()
-    >>> fit = phfit.IndependentRisksFitter().fit(mgus2, hazard_formula="age + sex")
-    >>> fit.check_proportionality().loc["sex"].round(2)
-           statistic  df  p_value
-    cause
-    1           1.28   1     0.26
-    2           1.08   1     0.30
-    """
+def check_proportionality(result: FitResult, transform: str) -> pd.DataFrame:
+    """The tests by covariate and cause."""
     if transform not in TRANSFORMS:
         raise ModelError(f"transform must be one of {listed(TRANSFORMS)}; got {transform!r}.")
-    data, names = _checked(fit_result_of(self))
+    data, names = _checked(result)
     codes, terms = pd.factorize(pd.Index([re.sub(r"(?s)\[.*?\](?=:|$)", "", n) for n in names]))
     columns = [*(np.flatnonzero(codes == k) for k in range(len(terms))), np.arange(len(names))]
     by_cause = [CauseHazard(data, j).tests(columns, transform) for j in range(len(data.causes))]
@@ -95,31 +62,10 @@ def _fitted_log_ratios(result: FitResult, data: Observations) -> Array:
 
 
 def plot_proportionality(
-    self: Fitted,
-    axes: "Sequence[Axes] | None" = None,
-    *,
-    n_periods: int = 4,
-    color: Colours | None = None,
-    label: str | None = None,
+    result: FitResult, axes: "Sequence[Axes] | None", n_periods: int, options: PlotOptions
 ) -> Array:
-    """Draw each hazard ratio within successive periods, over the fit's constant one.
-
-    Where hazards are proportional, the periods' 95% intervals scatter about the line.
-
-    Parameters
-    ----------
-    axes : sequence of matplotlib Axes, optional
-        One for each column that ``hazard_formula`` gives.
-    n_periods : int
-        The periods hold about equal numbers of a cause's failures.
-    color, label
-        As for `plot`.
-
-    Returns
-    -------
-    numpy.ndarray of matplotlib Axes
-    """
-    data, names = _checked(result := fit_result_of(self))
+    """Draw each hazard ratio within successive periods."""
+    data, names = _checked(result)
     count, series = whole_number(n_periods, "n_periods", least=2, most=100), []
     for j, fitted in enumerate(_fitted_log_ratios(result, data).T):
         times, estimates, errors = CauseHazard(data, j).periods(count)
@@ -128,4 +74,4 @@ def plot_proportionality(
                 data.causes[j], times, estimates, normal_quantile(0.95) * errors, fitted
             )
         )
-    return comparisons.plot_ratios(series, names, axes, PlotOptions(color, label))
+    return comparisons.plot_ratios(series, names, axes, options)

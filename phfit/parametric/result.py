@@ -1,44 +1,37 @@
-"""What a parametric fitter holds once it is fitted."""
+"""A parametric fit to times and causes."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from phfit._errors import DataError, ModelError, NotFitted
+from phfit._errors import DataWarning, warn
 from phfit._types import Array
-from phfit.data.description import Description
-from phfit.data.designs import distinct_rows, no_covariates, representative_rows
+from phfit.data.designs import no_covariates
 from phfit.data.likelihood_terms import likelihood_terms
 from phfit.data.observations import Observations
-from phfit.data.options import DataOptions
-from phfit.data.population import Population
 from phfit.data.tables import Dataset
 from phfit.inference import averaging, information
+from phfit.inference.bootstrap import Plan, replicate, resampled, whole_counts
 from phfit.inference.covariance import Covariance, Stencil, curve_covariance
 from phfit.models.base import Model
+from phfit.models.parameters import AT_BOUND, TIED, UNDETERMINED
 from phfit.models.regression import Regression, Request, mixed
 from phfit.models.steps import Steps
+from phfit.models.time_lost import PRECISE, statistic_for
 from phfit.nonparametric.reference import reference_steps
 from phfit.optimize.search import Control, Optimum
 from phfit.parametric.component import Component
-from phfit.terms.covariates import Covariates
+from phfit.plotting.curves import Line, plot_fit
+from phfit.plotting.style import PlotOptions
+from phfit.results.model_result import DRAWN_UNITS, ModelResult, Statistic
+from phfit.results.result import Result, Statistics
 
-SAVED_UNITS, DRAWN_UNITS = 20_000, 1000  # that stand for a population in a file, and in a figure
-
-
-class Statistics(NamedTuple):
-    """The figures that every parametric fit reports."""
-
-    log_likelihood: float
-    n_parameters: float
-    converged: bool
-    history: Array
-    n_starts: int
-    n_at_best: int
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True)
@@ -71,46 +64,6 @@ class Derived(NamedTuple):
     summary: pd.DataFrame
     covariances: tuple[Covariance, ...]
     reference: Steps
-    population: tuple[Array, Array]
-    units: Population | None = None
-
-
-@dataclass
-class Result:
-    """A fit of any parametric model. ``notes`` are sentences for its summary."""
-
-    title: str
-    statistics: Statistics
-    description: Description
-    options: DataOptions
-    warnings: list[str]
-    notes: list[str]
-
-    @property
-    def model(self) -> Model:
-        """The fitted model; with covariates, that of a unit at their means."""
-        raise NotImplementedError
-
-    @property
-    def summary(self) -> pd.DataFrame:
-        """The table of parameters."""
-        raise NotImplementedError
-
-
-@dataclass
-class PathsResult(Result):
-    """A fit to observed paths."""
-
-    process: Model
-    table: pd.DataFrame
-
-    @property
-    def model(self) -> Model:
-        return self.process
-
-    @property
-    def summary(self) -> pd.DataFrame:
-        return self.table
 
 
 Refit = Callable[["FitResult", Observations], Sequence[Component]]
@@ -129,24 +82,16 @@ def combined(components: Sequence[Component], quick: bool = False) -> Regression
 
 
 @dataclass
-class FitResult(Result):
-    """A fit to times and causes. A loaded one has ``stored``, and may have no ``data``."""
+class FitResult(ModelResult):
+    """A weighted list of components. A loaded one has ``stored``."""
 
+    kind = "fit"
+
+    statistics: Statistics
     components: tuple[Component, ...]
     control: Control
-    covariates: Covariates | None
-    data: Observations | None
     stored: Derived | None = None
     refit: Refit = warm_refit
-    variables: pd.DataFrame | None = None  # the columns behind the covariates of ``data``
-
-    def rows(self) -> Observations:
-        """The data."""
-        if self.data is None:
-            raise DataError(
-                "This needs the rows, which were not saved. Use save(path, include_data=True)."
-            )
-        return self.data
 
     @property
     def weights(self) -> Array:
@@ -157,6 +102,13 @@ class FitResult(Result):
     def regression(self) -> Regression:
         """The model with its effects, if any."""
         return combined(self.components)
+
+    @property
+    def predictor(self) -> Regression:
+        return self.regression
+
+    def statistic(self, request: Request, tolerance: float = PRECISE) -> Statistic:
+        return statistic_for(self.regression, request, tolerance)
 
     @property
     def model(self) -> Model:
@@ -185,29 +137,11 @@ class FitResult(Result):
             reference_steps(self.rows()).thinned() if self.stored is None else self.stored.reference
         )
 
-    @cached_property
-    def _all_units(self) -> tuple[Array, Array]:
-        if self.data is None:
-            assert self.stored is not None
-            return self.stored.population
-        first = self.data.first_and_last[0]
-        return distinct_rows(self.data.designs[first], self.data.weight[first])
-
-    def population(self, most: int | None = None) -> tuple[Array, Array]:
-        """The fitted units' first covariates and weights, or those of ``most`` like them."""
-        designs, weights = self._all_units
-        if most is None or len(designs) <= most:
-            return designs, weights
-        if most < SAVED_UNITS:  # by way of what a file keeps, so that a loaded fit has the same
-            designs, weights = self.population(SAVED_UNITS)
-        return representative_rows(designs, weights, most)
-
-    @cached_property
-    def units(self) -> Population | None:
-        """The fitted units' covariates as they were given, if they are known."""
-        if self.variables is None:
-            return None if self.stored is None else self.stored.units
-        return Population.of(self.variables, self.rows(), SAVED_UNITS)
+    def checked_reference(self) -> Steps:
+        """Those curves, with any warning about them."""
+        for message in self.reference.warnings:
+            warn(message, DataWarning)
+        return self.reference
 
     def observed_request(self, kind: str, times: Array) -> Request:
         """What the nonparametric curve estimates: the population's, from the first entry."""
@@ -233,9 +167,7 @@ class FitResult(Result):
         pairs = zip(self.covariances, self.components, strict=True)
         return [covariance.stencil_in(component.family) for covariance, component in pairs]
 
-    def standard_errors(self, statistic: Callable[[Regression], Array]) -> Array:
-        """The delta method's errors of any smooth function of the model."""
-
+    def standard_errors(self, statistic: Statistic) -> Array:
         def errors_of(component: Component, stencil: Stencil) -> Array:
             return stencil.errors(lambda theta: statistic(component.quick(theta)))
 
@@ -249,48 +181,38 @@ class FitResult(Result):
         """The model fitted to other rows. It raises ``FailedRefit`` where that fails."""
         return combined(self.refit(self, data), quick)
 
-    def designs(self, X: object) -> Array:
-        """The covariates of the units that a prediction is for."""
-        if self.covariates is None:
-            if X is not None:
-                raise ModelError(
-                    "This fit has no covariates, so it takes no X. Fit with formula= or "
-                    "hazard_formula=."
-                )
-            return no_covariates()
-        if X is None:
-            raise DataError(
-                "This fit has covariates, so give X, a table with the columns "
-                f"{list(self.covariates.variables)}."
-            )
-        return self.covariates.designs(X)
+    def resample(self, statistic: Statistic, plan: Plan, quick: bool = True) -> tuple[Array, int]:
+        data = self.rows()
+        whole_counts(data.independent_groups()[1])
+        return replicate(lambda rng: statistic(self.refitted(resampled(data, rng), quick)), plan)
 
-    def one_unit(self, X: object) -> Array:
-        """The covariates of a single unit."""
-        if len(designs := self.designs(X)) != 1:
-            raise DataError(f"Give the covariates of one unit; X has {len(designs)} rows.")
-        return designs
+    def plot(self, ax: "Axes | None", options: PlotOptions, bands: bool) -> "Axes":
+        steps = self.checked_reference()
+        request = self.observed_request("cumulative_incidence", steps.drawing_times())
+        values, band = self.curves(request), None
+        if bands:
+            limits = self.band(request, values, 0.95)
+            band = limits["lower"][0], limits["upper"][0]
+        return plot_fit(Line(self.title, request.times, values[0], band), steps, ax, options)
+
+    def remarks(self) -> list[str]:
+        only = self.components[0]
+        found = self.notes + ([] if only.name else only.family.remarks(only.theta))
+        return found + table_remarks(self)
 
 
-class Fitted(Protocol):
-    """A parametric fitter. The functions of this folder that take one first are its methods."""
-
-    _result: object
-    n_jobs: int | None
-    progress: bool | None
-
-
-def result_of(fitter: Fitted) -> Result:
-    """A fitter's result."""
-    if not isinstance(fitter._result, Result):
-        raise NotFitted(type(fitter).__name__)
-    return fitter._result
-
-
-def fit_result_of(fitter: Fitted) -> FitResult:
-    """A fitter's result, which must be one for times and causes."""
-    if not isinstance(result := result_of(fitter), FitResult):
-        raise ModelError(
-            "This needs a fit to times and causes; a fit to paths has summary and model_."
+def table_remarks(result: Result) -> list[str]:
+    """What the table of parameters does not say by itself."""
+    table, found = result.summary, []
+    if len(vague := table.index[table["status"] == UNDETERMINED]):
+        found.append(f"Not determined by the data: {', '.join(vague)}.")
+    if table["status"].isin([TIED, AT_BOUND]).any():
+        found.append(
+            "The intervals take the tied or bounded parameters as known to be so, and can be too "
+            "narrow. The curves' bands do not."
         )
-    return result
+    if "ratio" in table:
+        found.append("All but the effects are for a unit at the covariates' means.")
+    if result.options.robust or result.options.cluster_col is not None:
+        found.append("The errors and bands are robust (sandwich) ones.")
+    return found

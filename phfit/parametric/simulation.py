@@ -9,9 +9,12 @@ from phfit._types import Array
 from phfit.data.causes import NO_EVENT, UNKNOWN
 from phfit.data.observations import Observations
 from phfit.data.options import ROUNDINGS
-from phfit.inference.bootstrap import whole_counts
+from phfit.inference.bootstrap import BootstrapTest, Plan, replicate, simulated_test, whole_counts
 from phfit.models.regression import Regression
+from phfit.nonparametric.goodness import distances
+from phfit.nonparametric.reference import reference_steps
 from phfit.numerics import aalen_johansen
+from phfit.parametric.result import FitResult, combined
 
 _MOST_DRAWS = 2e7
 
@@ -82,3 +85,23 @@ class Simulator:
         limit[np.isinf(time) & np.isinf(limit)] = units.time.max()
         cause[censored := censored | np.isinf(time)] = NO_EVENT
         return replace(units, time=np.where(censored, limit, np.abs(time)), cause=cause)
+
+
+def goodness_of_fit(result: FitResult, plan: Plan) -> BootstrapTest:
+    """The parametric bootstrap's test of the largest distance from the nonparametric curves."""
+    simulate = Simulator(result.rows(), result.regression)
+    request = result.observed_request("cumulative_incidence", np.empty(0))
+    budget = 4000 if result.covariates is None else 60
+
+    def distance(model: Regression, data: Observations) -> float:
+        steps = reference_steps(data, bare=True)
+        gaps = distances(lambda t: model.curves(request._replace(times=t))[0], steps, budget)
+        return float(gaps[0].max())
+
+    def task(generator: np.random.Generator) -> float:
+        data = simulate(generator)
+        return distance(result.refitted(data), data)
+
+    values, failed = replicate(task, plan)
+    observed = distance(combined(result.components, quick=True), result.rows())
+    return simulated_test(observed, values, failed)

@@ -1,11 +1,13 @@
 """The file around a saved fit: one JSON object with a format version and a checksum."""
 
 import hashlib
+import importlib
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Integral
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 
@@ -14,13 +16,28 @@ from phfit._files import FilePath, write_atomically
 from phfit._record import Json, Record, tagged, to_json
 from phfit._version import __version__
 from phfit.models.family import CoreFamily
-from phfit.nonparametric.result import StepsResult
-from phfit.parametric.result import Result
-from phfit.persistence import fits, format_1, format_2, steps
+from phfit.persistence import format_1, format_2, head
+from phfit.results.result import Result
 
 FORMAT_VERSION = 3
 # Each takes its version's content to the next version's.
 _UPGRADES = {1: format_1.upgraded, 2: format_2.upgraded}
+
+
+# Each kind of result has a module with ``fields_of`` and ``read``, for all but the common head.
+_KINDS = {
+    "fit": "fits",
+    "paths": "paths",
+    "stays": "stays",
+    "aalen_johansen": "steps",
+    "aalen_johansen_stays": "stay_steps",
+    "panel": "panel",
+    "fine_gray": "fine_gray",
+}
+
+
+def _module(kind: str) -> ModuleType:
+    return importlib.import_module(f"phfit.persistence.{_KINDS[kind]}")
 
 
 def checksum(content: Json) -> str:
@@ -32,7 +49,7 @@ def write(
     path: FilePath,
     fitter: str,
     settings: Mapping[str, object],
-    result: Result | StepsResult,
+    result: Result,
     include_data: bool,
 ) -> Path:
     """Write a fit whole, or not at all."""
@@ -40,11 +57,9 @@ def write(
     # A generator's state is no setting; the seed that it gave is kept with the result.
     if not isinstance(saved.get("random_state"), Integral | None):
         del saved["random_state"]
-    head = {"fitter": fitter, "settings": {name: tagged(value) for name, value in saved.items()}}
-    if isinstance(result, StepsResult):
-        content = to_json(head | steps.fields_of(result))
-    else:
-        content = to_json(head | fits.fields_of(result, include_data))
+    fields = {"fitter": fitter, "settings": {name: tagged(value) for name, value in saved.items()}}
+    own = _module(result.kind).fields_of(result, include_data)
+    content = to_json(fields | head.fields_of(result) | own)
     document = {
         "format": "phfit",
         "format_version": FORMAT_VERSION,
@@ -98,7 +113,8 @@ def settings_in(content: Record) -> dict[str, object]:
     return {name: settings.value(name) for name in settings.names()}
 
 
-def result_in(content: Record, families: Mapping[str, type[CoreFamily]]) -> Result | StepsResult:
+def result_in(content: Record, families: Mapping[str, type[CoreFamily]]) -> Result:
     """The fit, checked whole."""
-    kind = content.text("kind", (steps.KIND, fits.FIT, fits.PATHS))
-    return steps.read(content) if kind == steps.KIND else fits.read(content, families)
+    kind = content.text("kind", _KINDS)
+    result: Result = _module(kind).read(content, head.read(content), families)
+    return result

@@ -12,8 +12,12 @@ def _join_designs(holder: dict[str, Any]) -> None:
 
 def upgraded(content: Any) -> Any:
     """The content of a file of format 2, in format 3."""
-    if content["kind"] != "fit":
-        return content
+    if content["kind"] == "aalen_johansen":
+        head = {"title": "Aalen-Johansen", "keywords": {}, "warnings": [], "notes": []}
+        return head | dict.fromkeys(("covariates", "statistics", "rows")) | content
+    if content["kind"] == "paths":
+        return content | {"covariates": None}
+    content.setdefault("units", None)
     if (covariates := content["covariates"]) is not None:
         formulas = {role: covariates.pop(role) for role in _ROLES}
         covariates["terms"] = [

@@ -1,23 +1,25 @@
 """How a file holds nonparametric curves: an Aalen-Johansen fit, or a parametric fit's reference."""
 
-from dataclasses import replace
+from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 
-from phfit._record import Record
+from phfit._errors import DataError
+from phfit._record import Record, tagged
 from phfit._types import Array, Label
 from phfit.models.steps import Steps
+from phfit.nonparametric.estimate import StepEstimate
 from phfit.nonparametric.result import StepsResult
 from phfit.nonparametric.step_influence import Variances
 from phfit.numerics.aalen_johansen import Estimate
 from phfit.persistence.data import (
-    description_fields,
-    keyword_fields,
-    read_description,
-    read_keywords,
+    read_rows,
+    row_fields,
 )
+from phfit.persistence.population import column_fields, read_column
+from phfit.results.result import Head
 
-KIND = "aalen_johansen"
 _ONE = 1 + 1e-9
 
 
@@ -40,7 +42,16 @@ def _read_variances(record: Record, errors: Array) -> Variances:
     return Variances(errors**2, area, record.array("area_covariance", errors.shape))
 
 
-def fields_of(result: StepsResult) -> dict[str, object]:
+def _grouping_fields(groupings: pd.DataFrame) -> list[dict[str, object]]:
+    fields = []
+    for name, series in groupings.items():
+        with suppress(DataError):  # values such as dates, which JSON lacks
+            fields.append({"name": tagged(name)} | column_fields(series))
+    return fields
+
+
+def fields_of(fit: StepsResult, include_data: bool) -> dict[str, object]:
+    result = fit.steps
     found = result.estimate
     estimate = {
         "times": found.times,
@@ -53,16 +64,14 @@ def fields_of(result: StepsResult) -> dict[str, object]:
         "censoring_times": result.censored,
         "robust": None if result.robust is None else _area_fields(result.robust),
     }
-    return {
-        "kind": KIND,
-        "data": description_fields(result.description),
-        "keywords": keyword_fields(result.options),
-        "estimate": estimate,
-    }
+    if not include_data or result.data is None:
+        return {"estimate": estimate, "rows": None}
+    rows = row_fields(result.data) | {"groupings": _grouping_fields(fit.groupings)}
+    return {"estimate": estimate, "rows": rows}
 
 
-def read(content: Record) -> StepsResult:
-    description, record = read_description(content.record("data")), content.record("estimate")
+def read(content: Record, head: Head, families: object) -> StepsResult:
+    description, record = head.description, content.record("estimate")
     times = _times(record)
     by_time, by_cause = (len(times),), (len(times), len(description.causes))
     estimate = Estimate(
@@ -77,10 +86,12 @@ def read(content: Record) -> StepsResult:
     if "robust" in record.names() and record.has("robust"):
         robust = _read_variances(record.record("robust"), np.column_stack(errors))
     censored = _optional(record, "censoring_times", (None,))
-    result = StepsResult(description, estimate, *errors, censored, robust)
-    if "keywords" not in content.names():  # format 1 did not keep them
-        return result
-    return replace(result, options=read_keywords(content.record("keywords")))
+    data, groupings = None, {}
+    if content.has("rows"):
+        data = read_rows(rows := content.record("rows"), description, None)
+        groupings = {x.value("name"): read_column(x, len(data)) for x in rows.records("groupings")}
+    steps = StepEstimate(description, estimate, *errors, censored, robust, data)
+    return StepsResult(*head, steps, pd.DataFrame(groupings))
 
 
 def reference_fields(steps: Steps) -> dict[str, object]:

@@ -1,6 +1,6 @@
-"""A fit's forecast and its probability paper: computed here, and drawn by ``plotting``."""
+"""A fit's probability paper: computed here, and drawn by ``plotting``."""
 
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,49 +9,15 @@ from phfit._text import listed
 from phfit._types import Array
 from phfit.inference.bands import checked_level
 from phfit.models.steps import Steps
-from phfit.parametric.result import Fitted, fit_result_of
-from phfit.plotting import forecasts as drawing
+from phfit.parametric.result import FitResult
 from phfit.plotting import paper as papers
 from phfit.plotting.layers import Layer
 from phfit.plotting.style import Colours, PlotOptions
 from phfit.reliability.fleets import checked_horizons
-from phfit.reliability.forecasts import ForecastOptions, forecast
 from phfit.reliability.lives import LifeCurves, NetCurves, cause_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def plot_forecast(
-    self: Fitted,
-    horizon: float,
-    fleet: object = None,
-    level: float = 0.9,
-    *,
-    ax: "Axes | None" = None,
-    color: Colours | None = None,
-    label: str | None = None,
-    **options: Unpack[ForecastOptions],
-) -> "Axes":
-    """Draw the failures to expect from now up to a horizon, with their prediction intervals.
-
-    Parameters
-    ----------
-    horizon : float
-        The furthest time from now.
-    fleet, level, **options
-        As for `forecast`. With ``service_level``, the spares are drawn too.
-    ax, color, label
-        As for `plot`.
-
-    Returns
-    -------
-    matplotlib Axes
-    """
-    if not 0 < (end := checked_horizons(fit_result_of(self), horizon).max()) < np.inf:
-        raise DataError(f"The horizon of a plot must be positive and finite; got {end:g}.")
-    table = forecast(self, np.linspace(0, end, 25), fleet, level, **options)
-    return drawing.plot_forecast(table, ax, PlotOptions(color, label))
 
 
 def _observed_shares(steps: Steps, net: bool) -> Array:
@@ -73,46 +39,20 @@ def _points(steps: Steps, shares: Array) -> Array:
 
 
 def plot_paper(
-    self: Fitted,
-    paper: str = "weibull",
-    ax: "Axes | None" = None,
-    *,
-    net: bool = False,
-    bands: bool = True,
-    level: float = 0.95,
-    until: float | None = None,
-    color: Colours | None = None,
-    label: str | None = None,
+    result: FitResult,
+    paper: str,
+    ax: "Axes | None",
+    net: bool,
+    bands: bool,
+    level: float,
+    until: float | None,
+    color: Colours | None,
+    label: str | None,
 ) -> "Axes":
-    """Draw the data and the fit on Weibull or lognormal probability paper, by cause and in all.
-
-    Parameters
-    ----------
-    paper : {"weibull", "lognormal"}
-        The law that is a straight line on these axes.
-    ax : matplotlib Axes, optional
-    net : bool
-        Draw each cause as if it acted alone, with the other failures taken as censored. That
-        rests on the causes being independent, and makes a Weibull failure mode a straight line.
-        By default the curves are the incidences, from which `life_quantiles` are read.
-    bands : bool
-        Shade the pointwise limits, which are those of `life_quantiles`.
-    level : float
-        Their confidence level.
-    until : float, optional
-        Where the curves end. By default they pass the data, and the B10 life if it is near.
-    color, label
-        As for `plot`.
-
-    Returns
-    -------
-    matplotlib Axes
-        Its y values are shares from 0 to 1. With covariates, the curves are averaged over the
-        fitted units.
-    """
+    """Draw the data and the fit on probability paper."""
     if not isinstance(paper, str) or paper.lower() not in papers.PAPERS:
         raise ModelError(f"paper must be one of {listed(papers.PAPERS)}; got {paper!r}.")
-    result, level = fit_result_of(self), checked_level(level)
+    level = checked_level(level)
     steps, last, labels = result.reference, result.description.last_time, cause_labels(result)
     for message in steps.warnings:
         warn(message, DataWarning)

@@ -14,7 +14,7 @@ from phfit._text import listed
 from phfit._types import Array, Label
 from phfit.inference.bands import checked_level
 from phfit.models.regression import Regression
-from phfit.parametric.result import FitResult, Fitted, combined, fit_result_of
+from phfit.parametric.result import FitResult, combined
 from phfit.reliability.counts import PredictedCounts
 from phfit.reliability.fleets import (
     Fleet,
@@ -141,75 +141,20 @@ def _rising(upper: Array) -> Array:
 
 
 def forecast(
-    self: Fitted,
+    result: FitResult,
     horizons: ArrayLike,
-    fleet: object = None,
-    level: float = 0.9,
-    *,
-    age_col: Label = None,
-    count_col: Label = None,
-    rate: float | str | None = None,
-    replace: bool = False,
-    service_level: float | None = None,
-    cost: Costs | None = None,
-    plug_in: bool = False,
+    fleet: object,
+    level: float,
+    age_col: Label,
+    count_col: Label,
+    rate: float | str | None,
+    replace: bool,
+    service_level: float | None,
+    cost: Costs | None,
+    plug_in: bool,
 ) -> pd.DataFrame:
-    """The failures to expect in a fleet, by cause and in all, with prediction intervals.
-
-    An interval holds both the randomness of the count and the uncertainty of the fit. Nothing is
-    simulated, so the same call always gives the same table.
-
-    Parameters
-    ----------
-    horizons : float or array_like
-        Lengths of time from now. Each row counts all failures from now up to its horizon.
-    fleet : DataFrame, dict or array_like, optional
-        The units in service: a table with their ages and any covariates, or their ages alone.
-        By default, the fit's own censored units, each as it was last seen.
-    level : float
-        The chance that the interval holds the count.
-    age_col : str, optional
-        The column of time in service so far. By default the fit's ``duration_col`` or else "age".
-    count_col : str, optional
-        The column of how many units a row stands for. By default the fit's ``weights_col`` or
-        else "count", and without either 1.
-    rate : float or str, optional
-        The rate of use: how much a unit ages in one unit of the horizons' time, such as operating
-        hours a month. A number, or a column; by default the column "rate", and without it 1.
-    replace : bool
-        Replace each failed unit at once by a new one, with the same covariates and rate, which
-        may fail too. Otherwise failed units leave.
-    service_level : float, optional
-        Add the column ``spares``: the least stock that meets every failure with this chance.
-    cost : float or dict, optional
-        The cost of a failure, or of one from each cause. Adds the columns ``cost``,
-        ``cost_lower`` and ``cost_upper``.
-    plug_in : bool
-        Take the fit as true. Such intervals are too narrow, and serve for comparison.
-
-    Returns
-    -------
-    pandas.DataFrame
-        The columns horizon, cause ("all" for the total), expected, lower, upper, and
-        ``extrapolated``: the share of the expected failures that come at ages past any that were
-        observed. ``attrs`` has ``n_units`` and the ``level``.
-
-    References
-    ----------
-    Escobar and Meeker (1999), Statistical prediction based on censored life data. Technometrics
-    41, 113-124.
-
-    Examples
-    --------
-    >>> import phfit
-    >>> cages = phfit.datasets.load_bearing_cage()
-    >>> fit = phfit.IndependentRisksFitter("weibull").fit(cages, weights_col="count")
-    >>> fit.forecast(300, service_level=0.95).round(3)
-       horizon cause  expected  lower  upper  extrapolated  spares
-    0    300.0     1     5.058    1.0   13.0         0.004    13.0
-    1    300.0   all     5.058    1.0   13.0         0.004    13.0
-    """
-    result, level = fit_result_of(self), checked_level(level)
+    """The table of failures by horizon and cause, with prediction limits."""
+    level = checked_level(level)
     if not (service_level is None or (isinstance(service_level, Real) and 0 < service_level < 1)):
         raise ModelError(f"service_level must lie between 0 and 1; got {service_level!r}.")
     times, places = np.unique(checked_horizons(result, horizons), return_inverse=True)

@@ -12,11 +12,12 @@ from phfit._types import Array
 from phfit.inference import bands
 from phfit.models.checks import checked_array
 from phfit.models.regression import Regression, Request
-from phfit.parametric.requests import query
-from phfit.parametric.result import FitResult, Fitted, combined, fit_result_of
-from phfit.parametric.uncertainty import for_errors
+from phfit.parametric.result import FitResult, combined
 from phfit.reliability.crossing import first_times
 from phfit.reliability.hazard_limits import HazardBand, log_times_reaching
+from phfit.results.model_result import for_errors
+from phfit.results.requests import query
+from phfit.results.result import Result
 
 TOTAL = "all"
 
@@ -248,52 +249,15 @@ def _single_curves(request: Request) -> list[Request]:
 
 
 def life_quantiles(
-    self: Fitted,
-    q: ArrayLike = (0.01, 0.1, 0.5),
-    X: object = None,
-    *,
-    level: float = 0.95,
-    average: bool | ArrayLike = False,
-    given_survival_to: ArrayLike = 0,
+    result: FitResult,
+    q: ArrayLike,
+    X: object,
+    level: float,
+    average: bool | ArrayLike,
+    given_survival_to: ArrayLike,
 ) -> pd.DataFrame:
-    """The ages by which given shares of the units have failed, such as the B10 life, with limits.
-
-    The limits allow for the skewness that few failures bring, and need no rows, so a saved fit
-    gives the same.
-
-    Parameters
-    ----------
-    q : float or array_like
-        Shares between 0 and 1. The B10 life has 0.1, and the median 0.5.
-    X : DataFrame or dict, optional
-        The covariates of the units, if the fit has any.
-    level : float
-        The confidence level of the two-sided interval. Each limit alone has (1 + level) / 2.
-    average, given_survival_to
-        As for `predict_cumulative_incidence`. Ages still count from 0.
-
-    Returns
-    -------
-    pandas.DataFrame
-        The columns q, cause, estimate, lower, upper and extrapolated; with X, also row. The cause
-        "all" is failure from any cause. For one cause, the estimate is the age at which its
-        incidence reaches q while the others also act, and is infinite if it never does.
-        ``extrapolated`` marks estimates past the last observed age.
-
-    References
-    ----------
-    Zou and Donner (2008), Construction of confidence limits about effect measures: a general
-    approach. Statistics in Medicine 27, 1693-1702.
-
-    Examples
-    --------
-    >>> import phfit
-    >>> cages = phfit.datasets.load_bearing_cage()
-    >>> fit = phfit.IndependentRisksFitter("weibull").fit(cages, weights_col="count")
-    >>> round(float(fit.life_quantiles(0.1)["estimate"].iloc[-1]))
-    3903
-    """
-    result, shares, level = fit_result_of(self), _shares(q), bands.checked_level(level)
+    """The table of quantiles by cause and in all, with limits."""
+    shares, level = _shares(q), bands.checked_level(level)
     request, rows = query(result, "cumulative_incidence", [], X, average, given_survival_to)
     labels, tables = cause_labels(result), []
     for own in _single_curves(request):
@@ -310,3 +274,30 @@ def life_quantiles(
     if rows is not None:
         frame.insert(0, "row", np.repeat(rows, len(tables[0])))
     return frame
+
+
+def _life_limits(result: FitResult, estimates: Array) -> Array:
+    """The limits of the mean, the median and the final probabilities."""
+    curves = LifeCurves(result, Request("cumulative_incidence", np.empty(0), at_means(result)))
+    return np.column_stack(
+        [
+            curves.mean_limits(estimates[0], 0.95),
+            curves.quantile_limits(np.array([0.5]), estimates[1:2], -1, 0.95),
+            curves.final_limits(estimates[2:], 0.95),
+        ]
+    )
+
+
+def life_summary(result: Result) -> pd.DataFrame:
+    """The mean and median life and the final probabilities, with limits where there are any."""
+    model, last = result.model, result.description.last_time
+    median = model.quantile(0.5)
+    rows = {"mean life": (model.mean(), True), "median life": (median, median > last)}
+    is_open = len(model.causes) > 1 or bool(model.survival(last)[0] > 0.01)
+    for cause, chance in zip(model.causes, model.cause_probabilities(), strict=True):
+        rows[f"final probability of {cause}"] = (chance, is_open or chance < 1)
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "extrapolated"])
+    lower, upper = np.full((2, len(table)), np.nan)
+    if isinstance(result, FitResult):
+        lower, upper = _life_limits(result, table["estimate"].to_numpy())
+    return table.assign(lower=lower, upper=upper)[["estimate", "lower", "upper", "extrapolated"]]

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from phfit._errors import DataError
 from phfit._types import Array, Label
 from phfit.models.regression import Regression
-from phfit.parametric.result import Fitted, fit_result_of
+from phfit.parametric.result import FitResult
 from phfit.reliability.crossing import first_times
 from phfit.reliability.fleets import (
     Fleet,
@@ -128,44 +128,14 @@ def remaining_lives(model: Regression, units: Fleet, typical: float) -> Array:
 
 
 def rank_fleet(
-    self: Fitted,
+    result: FitResult,
     horizon: ArrayLike,
-    fleet: object = None,
-    *,
-    age_col: Label = None,
-    count_col: Label = None,
-    rate: float | str | None = None,
+    fleet: object,
+    age_col: Label,
+    count_col: Label,
+    rate: float | str | None,
 ) -> pd.DataFrame:
-    """Each unit's chance of failing within a horizon, and its remaining life, riskiest first.
-
-    Parameters
-    ----------
-    horizon : float
-        A length of time from now.
-    fleet, age_col, count_col, rate
-        As for `forecast`.
-
-    Returns
-    -------
-    pandas.DataFrame
-        A row for each of the fleet's, under its label. Without a fleet, the label is the row's
-        position among the fitted rows of positive weight. The columns are age, count, ``risk``
-        (the chance that one such unit fails within the horizon), ``risk[cause]`` for each cause,
-        ``median_remaining``, ``mean_remaining``, and ``extrapolated``, which marks the units that
-        will pass the last observed age. Remaining lives are in the horizon's time, so a rate of
-        use divides them.
-
-    Examples
-    --------
-    >>> import phfit
-    >>> cages = phfit.datasets.load_bearing_cage()
-    >>> fit = phfit.IndependentRisksFitter("weibull").fit(cages, weights_col="count")
-    >>> fit.rank_fleet(300)[["age", "count", "risk"]].head(2).round(4)
-           age  count    risk
-    24  2050.0    2.0  0.0091
-    23  1850.0    1.0  0.0082
-    """
-    result = fit_result_of(self)
+    """The table of units, riskiest first."""
     if len(times := checked_horizons(result, horizon)) > 1:
         raise DataError(f"A fleet is ranked at one horizon; got {len(times)}.")
     units, labels = read_fleet(result, fleet, FleetColumns(age_col, count_col, rate))

@@ -15,13 +15,12 @@ from phfit.data.description import Description
 from phfit.data.likelihood_terms import terms_shared
 from phfit.data.observations import Observations
 from phfit.data.tables import Dataset
-from phfit.fitters.parametric import ParametricFitter, fitted_copy
-from phfit.parametric.result import fit_result_of
-from phfit.parametric.summaries import information_criteria
+from phfit.fitters.parametric import ParametricFitter, fit_result_of, fitted_copy
 from phfit.report.binning import binned
 from phfit.report.compared import ComparedModel
 from phfit.report.subsets import Subset
 from phfit.report.validation import NO_COVARIATES, HeldOut, cross_validate
+from phfit.results.result import information_criteria
 
 _SAME_LOG_LIKELIHOOD, _SAME_INCIDENCE = 0.02, 1e-3
 

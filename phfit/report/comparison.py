@@ -20,12 +20,11 @@ from phfit.data.options import data_options as options_of
 from phfit.data.tables import Dataset, read_for_fitting
 from phfit.fitters.aalen_johansen import AalenJohansenFitter
 from phfit.fitters.auto import AutoFitter
-from phfit.fitters.base import Fitter, cloned
+from phfit.fitters.base import Fitter, cloned, result_of
 from phfit.fitters.independent import IndependentRisksFitter
 from phfit.fitters.parametric import ParametricFitter
 from phfit.fitters.phase_type import CanonicalFitter, CoxianFitter
 from phfit.fitters.semi_markov import SemiMarkovFitter
-from phfit.parametric.result import result_of
 from phfit.report import groups
 from phfit.report.analysis import Analysis, Task
 from phfit.report.forecasting import Forecast

@@ -8,10 +8,10 @@ import pandas as pd
 from phfit._types import Array
 from phfit.data.observations import Observations
 from phfit.nonparametric.reference import round_times
-from phfit.parametric.requests import query
-from phfit.parametric.uncertainty import for_errors
 from phfit.reliability.lives import LifeCurves
 from phfit.report.compared import ComparedModel
+from phfit.results.model_result import for_errors
+from phfit.results.requests import query
 
 _ROWS, _MOST_FAILURES = 6, 0.95
 

@@ -13,9 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from phfit.fitters.base import cloned, with_result
-from phfit.parametric.figures import drawing_times
 from phfit.parametric.proportionality import plot_proportionality
-from phfit.parametric.uncertainty import delta_limits
 from phfit.plotting import curves, diagnostics
 from phfit.plotting.diagram import diagram_size, has_diagram
 from phfit.plotting.differences import plot_differences
@@ -88,9 +86,9 @@ class Chart(NamedTuple):
 
 
 def _draw_fit(rows: Subset, model: ComparedModel, ax: Axes) -> None:
-    request = rows.request(model, times := drawing_times(rows.steps, 90))
+    request = rows.request(model, times := rows.steps.drawing_times(90))
     values = model.result.regression.curves(request)
-    lower, upper = delta_limits(model.result, request, values, 0.95)
+    lower, upper = model.result.band(request, values, 0.95).values()
     line = curves.Line(model.name, times, values[0], (lower[0], upper[0]))
     options = curves.PlotOptions(at_risk=rows.steps.at_risk is not None)
     curves.plot_fit(line, rows.drawn_steps, ax, options)

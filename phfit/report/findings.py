@@ -8,12 +8,12 @@ import pandas as pd
 from phfit._text import counted, listed
 from phfit.nonparametric.reference import AALEN_JOHANSEN
 from phfit.parametric.proportionality import ALL
-from phfit.parametric.result import DRAWN_UNITS
 from phfit.report import binning
 from phfit.report.export import rounded
 from phfit.report.recommendation import better_effects
 from phfit.report.study import Study
 from phfit.report.subsets import MEASURED_STEPS
+from phfit.results.model_result import DRAWN_UNITS
 
 _FURTHEST = 10  # follow-ups, beyond which an extrapolated median is not worth stating
 _MANY_ENDS = 1000  # rows, from which the nonparametric MLE may have to coarsen their times

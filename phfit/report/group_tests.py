@@ -11,9 +11,9 @@ from phfit.data.observations import Observations
 from phfit.data.tables import Dataset
 from phfit.io.columns import column
 from phfit.nonparametric.contrasts import group_contrast
+from phfit.nonparametric.estimate import StepEstimate
 from phfit.nonparametric.gray import gray_table
 from phfit.nonparametric.reference import round_times
-from phfit.nonparametric.result import StepsResult
 from phfit.report.groups import Grouping
 
 
@@ -38,7 +38,7 @@ def _time_lost(dataset: Dataset, grouping: Grouping) -> tuple[pd.DataFrame, floa
     subsets = {label: dataset.data.take(g.mask) for label, g in grouping.members.items()}
     if any(rows.cluster is not None and not np.ptp(rows.cluster) for rows in subsets.values()):
         raise DataError("A group has one cluster, and errors need many.")
-    groups = {label: StepsResult.of(rows) for label, rows in subsets.items()}
+    groups = {label: StepEstimate.of(rows) for label, rows in subsets.items()}
     ends = [
         _late_time(subsets[label]) for label, each in groups.items() if each.estimate.survival[-1]
     ]

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from phfit._version import __version__
-from phfit.parametric.summaries import remarks
 from phfit.report import export, figures, findings
 from phfit.report.analysis import Analysis
 from phfit.report.compared import ComparedModel

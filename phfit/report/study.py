@@ -8,7 +8,6 @@ import pandas as pd
 from phfit._types import Label
 from phfit.fitters.orders import OrderSelection, selection_of
 from phfit.fitters.phase_type import CoxianFitter
-from phfit.parametric.proportionality import check_proportionality
 from phfit.report import baseline, checking, cox, estimates
 from phfit.report.analysis import Analysis
 from phfit.report.compared import ComparedModel
@@ -153,7 +152,7 @@ class Study:
         model = self.with_hazard_ratios
         if model is None or not model.dataset.data.is_complete:
             return None
-        return check_proportionality(model.fit)
+        return model.fit.check_proportionality()
 
     @cached_property
     def group_distances(self) -> pd.DataFrame:

@@ -12,10 +12,9 @@ from phfit.models.regression import Request
 from phfit.models.steps import Steps
 from phfit.nonparametric.goodness import distances
 from phfit.nonparametric.reference import reference_steps
-from phfit.parametric.figures import drawing_times
-from phfit.parametric.result import DRAWN_UNITS
 from phfit.plotting.curves import Line
 from phfit.report.compared import ComparedModel
+from phfit.results.model_result import DRAWN_UNITS
 
 MEASURED_STEPS = 20_000
 
@@ -70,7 +69,7 @@ class Subset:
 
     def line(self, label: str, model: ComparedModel) -> Line:
         """A model's incidences, for drawing."""
-        times = drawing_times(self.steps)
+        times = self.steps.drawing_times()
         return Line(label, times, self.incidence(model, times))
 
     def distances(self, model: ComparedModel) -> dict[str, float]:

@@ -13,13 +13,13 @@ from phfit._parallel import progress_bar
 from phfit._text import listed
 from phfit._types import Array
 from phfit.data.observations import Observations
-from phfit.fitters.parametric import fitted_copy
+from phfit.fitters.parametric import fit_result_of, fitted_copy
 from phfit.inference.bootstrap import FailedRefit
 from phfit.models.regression import Regression, Request, mixed
 from phfit.nonparametric.goodness import brier_scores
 from phfit.nonparametric.reference import AALEN_JOHANSEN, reference_steps
 from phfit.parametric.component import Component
-from phfit.parametric.result import combined, fit_result_of
+from phfit.parametric.result import combined
 from phfit.report.compared import ComparedModel
 from phfit.validation.folds import fold_weights
 

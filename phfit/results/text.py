@@ -5,10 +5,9 @@ import textwrap
 import pandas as pd
 
 
-def print_wrapped(sentences: list[str]) -> None:
-    """Print each sentence as a short paragraph."""
-    for sentence in sentences:
-        print(textwrap.fill(sentence, 100, subsequent_indent="  "))
+def wrapped(sentences: list[str]) -> list[str]:
+    """Each sentence as a short paragraph."""
+    return [textwrap.fill(sentence, 100, subsequent_indent="  ") for sentence in sentences]
 
 
 def as_text(table: pd.DataFrame) -> str:

@@ -12,7 +12,7 @@ from phfit._types import Array
 from phfit.data.likelihood_terms import likelihood_terms, terms_shared
 from phfit.data.observations import Observations
 from phfit.optimize.search import Control, Optimum
-from phfit.parametric.summaries import information_criteria
+from phfit.results.result import information_criteria
 from phfit.validation.folds import fold_weights
 
 FitOrder = Callable[[int, Observations, Control, Optimum | None], Optimum]

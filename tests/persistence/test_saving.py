@@ -193,7 +193,7 @@ def test_rows_are_saved_only_on_request(vhf_fit, tmp_path):
         (lambda text: text[:500], "not valid JSON"),
         (lambda text: "[1]", "not a fit saved by phfit"),
         (lambda text: text.replace("-2376.5", "-2376.6"), "damaged"),
-        (lambda text: text.replace('"format_version": 2', '"format_version": 3'), "newer phfit"),
+        (lambda text: text.replace('"format_version": 3', '"format_version": 4'), "newer phfit"),
     ],
 )
 def test_damaged_files(vhf_fit, tmp_path, damage, message):

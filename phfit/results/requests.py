@@ -1,6 +1,5 @@
 """From a user's times, covariates and ages to a request for curves, and back to a table."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +7,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from phfit._errors import DataError, ModelError
-from phfit._types import Array, Label
-from phfit.data.designs import distinct_rows
+from phfit._types import Array
 from phfit.io.columns import column, non_negative, refuse_rows
 from phfit.models.checks import as_times
 from phfit.models.regression import Request
-from phfit.parametric.result import FitResult
+from phfit.results.result import Result
 from phfit.terms.base import HAZARD
 from phfit.terms.covariates import as_rows
 
@@ -29,13 +27,18 @@ def ages_of(given: object, X: object, time_unit: str | None) -> Array:
     """``given_survival_to`` as numbers: one, one for each unit, or a column of X."""
     if isinstance(given, str) and X is not None:
         given = column(as_rows(X), given, "given_survival_to")
-    elif isinstance(given, pd.Series) and isinstance(X, pd.DataFrame):
-        same_rows = X.index.is_unique and len(given) == len(X) and X.index.isin(given.index).all()
-        given = given.loc[X.index] if same_rows else given  # as pandas would align them
-    ages = as_times(np.asarray(given), time_unit)
+    ages = as_times(np.asarray(_in_order_of(X, given)), time_unit)
     if np.isinf(ages).any() or not len(ages):
         raise DataError("given_survival_to must be finite.")
     return ages
+
+
+def _in_order_of(X: object, given: object) -> object:
+    """A Series that has the index of X, as pandas would align the two."""
+    if not (isinstance(given, pd.Series) and isinstance(X, pd.DataFrame)):
+        return given
+    same_rows = X.index.is_unique and len(given) == len(X) and X.index.isin(given.index).all()
+    return given.loc[X.index] if same_rows else given
 
 
 def _averaging_weights(average: object, count: int, of_what: str) -> Array:
@@ -52,16 +55,15 @@ def _averaging_weights(average: object, count: int, of_what: str) -> Array:
     return weights
 
 
-def _fitted_units(result: FitResult, average: object) -> tuple[Array, Array]:
+def _fitted_units(result: Result, average: object) -> tuple[Array, Array]:
     if isinstance(average, bool | np.bool_):
-        return result.population()
-    data = result.rows()
-    weights = _averaging_weights(average, len(data), "X, or without X of the fitted table")
-    weights = weights * data.weight * data.first_and_last[0]
-    return distinct_rows(data.designs[weights > 0], weights[weights > 0])
+        return result.fitted_units(None)
+    return result.fitted_units(
+        lambda count: _averaging_weights(average, count, "X, or without X of the fitted table")
+    )
 
 
-def _path(result: FitResult, path: object) -> tuple[Array, Array]:
+def _path(result: Result, path: object) -> tuple[Array, Array]:
     covariates, frame = result.covariates, as_rows(path)
     if covariates is None or covariates.roles != {HAZARD}:
         raise ModelError("A path needs a fit whose covariates are all in hazard_formula.")
@@ -76,7 +78,7 @@ def _path(result: FitResult, path: object) -> tuple[Array, Array]:
 
 
 def query(
-    result: FitResult,
+    result: Result,
     kind: str,
     times: ArrayLike,
     X: object = None,
@@ -107,7 +109,7 @@ def query(
         return Query(Request(kind, points, designs, None, since), rows)
     weights = np.ones(len(designs))
     if not isinstance(average, bool | np.bool_):
-        weights = _averaging_weights(average, len(designs), "X")
+        weights = _averaging_weights(_in_order_of(X, average), len(designs), "X")
     kept = weights > 0
     since = ages[kept] if by_unit else since
     return Query(Request(kind, points, designs[kept], weights[kept], since), None)
@@ -119,20 +121,20 @@ def wide_frame(
     """The table of predictions, from an array by unit, time and column."""
     if rows is not None:
         rows = rows.rename("row")
-        by_cause = columns.name == "cause"
+        by_cause = columns.name is not None
         columns = pd.MultiIndex.from_product([rows, columns]) if by_cause else rows
     flat = values.swapaxes(0, 1).reshape(len(times), len(columns))
     return pd.DataFrame(flat, pd.Index(times, name="time"), columns)
 
 
 def band_frame(
-    times: Array, columns: Sequence[Label], values: dict[str, Array], rows: pd.Index | None = None
+    times: Array, columns: pd.Index, values: dict[str, Array], rows: pd.Index | None = None
 ) -> pd.DataFrame:
     """The long table of bands, from arrays by unit, time and column."""
     units, count = len(values["estimate"]), len(columns)
     table = {} if rows is None else {"row": np.repeat(rows, count * len(times))}
     table["time"] = np.tile(times, units * count)
-    table["cause"] = np.tile(np.repeat(pd.Series(columns).to_numpy(), len(times)), units)
+    table[str(columns.name)] = np.tile(np.repeat(columns.to_numpy(), len(times)), units)
     return pd.DataFrame(
         table | {name: array.swapaxes(1, 2).ravel() for name, array in values.items()}
     )
