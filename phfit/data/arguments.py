@@ -7,7 +7,7 @@ keeps hold names and never data.
 
 import keyword
 import re
-from collections.abc import Hashable, Mapping, Set
+from collections.abc import Hashable, Iterable, Mapping, Set
 from dataclasses import replace
 from typing import cast
 
@@ -19,11 +19,25 @@ from phfit._text import counted, folded, listed
 from phfit._types import Array
 from phfit.data.causes import as_labels
 from phfit.data.options import COLUMN, FLAG, FORMULAS, KEYWORDS, LABELS, DataOptions
-from phfit.io.columns import as_frame, is_duration, seconds_in, with_numbered_names
+from phfit.io.columns import (
+    as_frame,
+    column,
+    column_name,
+    is_duration,
+    seconds_in,
+    with_numbered_names,
+)
+from phfit.terms.parsing import QUOTED
 
 _COLUMNS = [name for name, each in KEYWORDS.items() if each.kind == COLUMN]
 _TIME_NAME = re.compile(r"time|duration|stop|days|hours|weeks|months|years|^t$", re.I)
 _EVENT_NAME = re.compile(r"cause|event|status|mode|fail|dead|death|cens|^e$", re.I)
+_NAME = r"`[^`]+`|[^\W\d][\w.]*"
+_DOT = re.compile(
+    rf"(?P<quoted>{QUOTED.pattern})"
+    rf"|(?<![\w.)\]`])\.(?![\w.])(?P<less>(?:\s*-\s*(?:{_NAME})(?=\s*(?:[-+)]|$)))*)"
+)
+_OWN_TERM = re.compile(rf"\b(?:s|tv|strata|re|offset)\(\s*({_NAME})")
 
 
 def _is_values(value: object) -> bool:
@@ -102,6 +116,12 @@ def _added(frame: pd.DataFrame, series: pd.Series, option: str) -> Hashable:
     return name
 
 
+def add_values(frame: pd.DataFrame, value: object, option: str, has_index: bool = True) -> Hashable:
+    """Put a column that was given by its values into the table, and return its name there."""
+    by_index = has_index and isinstance(value, pd.Series | pd.DataFrame)
+    return _added(frame, _aligned(_as_series(value, option), frame.index, option, by_index), option)
+
+
 def _time_score(series: pd.Series) -> tuple[bool, int, bool, bool]:
     """How much a column looks like times rather than causes: by type, name and then values."""
     is_numeric = series.dtype.kind in "iuf" or is_duration(series)
@@ -127,11 +147,45 @@ def _outcome_columns(y: pd.DataFrame, event_col: object) -> tuple[Hashable, Hash
     )
 
 
-def _all_covariates(frame: pd.DataFrame, names: list[Hashable]) -> str | None:
-    """The formula of the columns that vary. A constant one only fills the place of X."""
-    texts = [str(name) for name in names if frame[name].nunique(dropna=False) > 1]
+def _all_covariates(
+    frame: pd.DataFrame, names: Iterable[Hashable], options: DataOptions
+) -> str | None:
+    """The formula of the columns that vary and have no role. A constant only fills X's place."""
+    used = set(map(folded, options.columns().values()))
+    columns = (column(frame, name, "the formula") for name in names if folded(name) not in used)
+    texts = [str(series.name) for series in columns if series.nunique(dropna=False) > 1]
     terms = [t if t.isidentifier() and not keyword.iskeyword(t) else f"`{t}`" for t in texts]
     return " + ".join(terms) or None
+
+
+def with_dots_expanded(frame: pd.DataFrame, options: DataOptions) -> DataOptions:
+    """In each formula, write out ".": every column that has no other role, less those after it."""
+
+    def expanded(match: re.Match[str]) -> str:
+        if match["quoted"]:
+            return match[0]
+        removed = [name.strip("`") for name in re.findall(_NAME, match["less"])]
+        left_out = {column_name(frame, name, "the formula") for name in removed}
+        left_out |= {name.strip("`") for name in _OWN_TERM.findall(match.string)}
+        terms = _all_covariates(frame, (n for n in frame if n not in left_out), options) or "1"
+        before, after = match.string[: match.start()].strip(), match.string[match.end() :].strip()
+        return terms if before[-1:] in "+~" and after[:1] in "+" else f"({terms})"
+
+    formulas = {name: text for name in FORMULAS if isinstance(text := vars(options)[name], str)}
+    return options.changed({name: _DOT.sub(expanded, text) for name, text in formulas.items()})
+
+
+def without_lost_columns(frame: pd.DataFrame, options: DataOptions) -> DataOptions:
+    """A fit's options for other rows, which lack the columns that the fit was given as values."""
+    present = set(map(folded, frame.columns))
+    for option, name in options.columns().items():
+        if str(name).rstrip("_") == option and folded(name) not in present:
+            if option not in ("weights_col", "cluster_col"):
+                raise DataError(
+                    f"The fit was given {option} as values, so give {option} for these rows too."
+                )
+            options = options.changed({option: None})
+    return options
 
 
 def _with_outcomes(frame: pd.DataFrame, y: pd.DataFrame, options: DataOptions) -> DataOptions:
@@ -198,11 +252,8 @@ def with_named_columns(
     for name in _COLUMNS:
         value = vars(options)[name]
         if _is_values(value) and not (isinstance(value, tuple) and value in covariates):
-            by_index = has_index and isinstance(value, pd.Series | pd.DataFrame)
-            series = _aligned(_as_series(value, name), frame.index, name, by_index)
-            options = options.changed({name: _added(frame, series, name)})
+            options = options.changed({name: add_values(frame, value, name, has_index)})
     if x_as_formula and y is not None and not options.given().keys() & FORMULAS:
-        used = {folded(vars(options)[name]) for name in _COLUMNS} | {"time", "cause"}
-        unused = [name for name in covariates if folded(name) not in used]
-        options = replace(options, formula=_all_covariates(frame, unused))
+        names = (name for name in covariates if folded(name) not in ("time", "cause"))
+        options = replace(options, formula=_all_covariates(frame, names, options))
     return frame, options

@@ -149,6 +149,13 @@ def _unused_label_warnings(
     ]
 
 
+def _nothing_censored(named: list[Label], series: pd.Series) -> str:
+    return (
+        f"No row has the censoring label {listed(named)}, so every row was read as a failure. The "
+        f"labels found are {listed(series.dropna().unique())}. If all failed, pass censored=[]."
+    )
+
+
 def _coded(
     series: pd.Series,
     censored: list[Label] | None,
@@ -235,11 +242,8 @@ def code_causes(
         return Coding(codes, tuple(causes), tuple(censoring), ())
     notes += _label_warnings(series, causes, censoring)
     notes += _unused_label_warnings(labels, causes, [*(in_series or ()), *unknown])
-    if not censoring and _keys(named or ()) - _keys(CENSORING):
-        notes.append(
-            f"No row has the censoring label {listed(named or ())}, so every row was read "
-            f"as a failure. The labels found are {listed(labels)}."
-        )
+    if named and not censoring and not _keys(causes) & _keys(CENSORING):  # that has its own note
+        notes.append(_nothing_censored(named, series if status is None else status))
     return Coding(codes, tuple(causes), tuple(censoring), tuple(notes))
 
 
@@ -259,4 +263,6 @@ def code_without_causes(
         return Coding(codes, causes, (), ())
     running, censoring, notes = _censored_by_status(status, named, np.zeros(n_rows, bool))
     codes[running] = NO_EVENT
+    if named and not censoring and known is None:
+        notes.append(_nothing_censored(named, status))
     return Coding(codes, causes, tuple(censoring), tuple(notes))

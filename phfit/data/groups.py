@@ -3,16 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from phfit._errors import DataError
+from phfit._errors import DataError, DataWarning, warn
 from phfit._limits import MAX_GROUPS
 from phfit._text import plain
 from phfit._types import Array, Label
-from phfit.data.arguments import with_named_columns
+from phfit.data.arguments import add_values
 from phfit.data.causes import sorted_labels
 from phfit.data.observations import Observations
-from phfit.data.options import DataOptions
 from phfit.data.units import varies_within
-from phfit.io.columns import refuse_rows
+from phfit.io.columns import refuse_rows, spreadsheet_errors
 
 
 def with_column(frame: pd.DataFrame, given: object, option: str) -> tuple[pd.DataFrame, Label]:
@@ -21,9 +20,8 @@ def with_column(frame: pd.DataFrame, given: object, option: str) -> tuple[pd.Dat
         return frame, given
     if np.shape(np.asarray(given, dtype=object)) != (len(frame),):
         raise DataError(f"{option} takes one column's name, or a value for each row.")
-    # The data keywords' own rules for such a column serve here too.
-    frame, options = with_named_columns(frame, DataOptions(cluster_col=given))
-    return frame, options.cluster_col
+    frame = frame.copy(deep=False)
+    return frame, add_values(frame, given, option)
 
 
 def by_label(series: pd.Series, most: int = MAX_GROUPS) -> dict[Label, Array]:
@@ -37,6 +35,8 @@ def by_label(series: pd.Series, most: int = MAX_GROUPS) -> dict[Label, Array]:
             f"Column {series.name!r} has {len(found):,} different values, above the limit of "
             f"{most} groups. Bin it first, or use it in a formula."
         )
+    for note in spreadsheet_errors(series):
+        warn(note, DataWarning)
     masks = {plain(label): codes == k for k, label in enumerate(found)}
     order = masks if isinstance(series.dtype, pd.CategoricalDtype) else sorted_labels(masks)
     return {label: masks[label] for label in order}

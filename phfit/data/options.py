@@ -124,6 +124,14 @@ class DataOptions:
             )
         return dataclasses.replace(self, **keywords)  # type: ignore[arg-type]
 
+    def columns(self) -> dict[str, object]:
+        """The keywords that name a column, with their values."""
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if KEYWORDS[name].kind == COLUMN and value is not None
+        }
+
     def given(self) -> dict[str, object]:
         """The keywords that differ from their defaults."""
         return {

@@ -1,25 +1,52 @@
 """Signs that a table was meant to be read in another way than its keywords say."""
 
+import re
+from collections.abc import Collection
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
+from phfit._errors import DataError
 from phfit._text import counted, folded
+from phfit._types import Array, Label
+from phfit.data.likelihood_terms import event_bounds
 from phfit.data.observations import Observations
-from phfit.data.options import FORMULAS, DataOptions
+from phfit.data.options import DataOptions
+from phfit.data.units import consecutive_rows, unit_codes
+from phfit.io.columns import column, is_duration, numbers, spreadsheet_errors
 
-COUNT_NAMES = frozenset({"count", "counts", "freq", "frequency", "qty", "quantity"})
+COUNT_NAMES = frozenset(
+    {"count", "counts", "freq", "_freq", "_freq_", "frequency", "qty", "quantity"}
+    | {"n_units", "num_units", "number of units", "number in state"}
+)
 _FEWEST_CLUSTERS = 10
-_STARTS_BY_STOP = {"stop": "start", "tstop": "tstart"}
+_FEWEST_CONTINUED = 5
+_START = re.compile(r"start|begin|entry|enter|trunc(ation)?|(?<=t)0|(?<=time)0")
+_STOP = re.compile(r"stop|end|exit")
+_TIME = re.compile(r"(t|time|days?|weeks?|months?|years?|hours?)?")
+_PAIRS = (("1", "2"), ("", "2"), ("0", "1"), ("0", ""), ("in", "out"), ("from", "to"))
+_ID = re.compile(r"(.*[\W_])?id|p?(atient|at)?id|(subj(ect)?|unit|patient|serial)\W?_?(id|no)?")
 
 
-def _unused_counts(frame: pd.DataFrame, options: DataOptions, data: Observations) -> list[str]:
-    if options.weights_col is not None or options.given().keys() & set(FORMULAS):
-        return []
-    for name, series in frame.items():
-        if folded(name) in COUNT_NAMES and series.dtype.kind in "iuf":
-            rows = pd.DataFrame({"n": series.to_numpy(), "time": data.time, "cause": data.cause})
-            # A table whose rows were already repeated by their counts has duplicates.
-            if len(many := rows[rows["n"] > 1]) and not many.duplicated().any():
+def _is_count(name: Label, series: pd.Series) -> bool:
+    if series.dtype.kind not in "iuf":
+        return False
+    if name == "n":  # also the name of row numbers
+        return bool(((series >= 1) & (series % 1 == 0)).all() and (series.diff() != 1)[1:].any())
+    return folded(name) in COUNT_NAMES
+
+
+def _unused_counts(
+    unused: pd.DataFrame, covariates: list[pd.Series], data: Observations
+) -> list[str]:
+    for name, series in unused.items():
+        if _is_count(name, series):
+            counts = numbers(series)
+            keys = [counts, data.time, data.cause, *(pd.factorize(x)[0] for x in covariates)]
+            many = pd.DataFrame(dict(enumerate(keys)))[counts > 1]
+            # A table whose rows were already repeated by their counts is mostly duplicates.
+            if len(many) and many.duplicated(keep=False).mean() < 0.5:
                 return [
                     f"Each row was read as one unit, although there is a column {name!r}. If it "
                     f"counts the units in a row, pass weights_col={name!r}; if not, drop it."
@@ -27,15 +54,102 @@ def _unused_counts(frame: pd.DataFrame, options: DataOptions, data: Observations
     return []
 
 
-def _unused_starts(frame: pd.DataFrame, options: DataOptions) -> list[str]:
-    start = _STARTS_BY_STOP.get(str(folded(options.duration_col)))
-    if start is None or options.entry_col is not None or options.lower_bound_col is not None:
+def _letters(name: object) -> str:
+    """A name without signs or the word at, so that age_at_entry is ageentry."""
+    return "".join(word for word in re.findall(r"[^\W_]+", folded(name)) if word != "at")
+
+
+def _are_named_as_pair(start: str, stop: str) -> bool:
+    if _START.search(start) and _STOP.search(stop) and _START.sub("", start) == _STOP.sub("", stop):
+        return True
+    return any(start.endswith(a) and start.removesuffix(a) + b == stop for a, b in _PAIRS)
+
+
+def _is_start(series: pd.Series, frame: pd.DataFrame, options: DataOptions, time: Array) -> bool:
+    """Whether a column's values could be the ages at which the rows start."""
+    if series.dtype.kind not in "iuf" and not is_duration(series):
+        return False
+    values = numbers(series, options.time_unit)
+    if not (late := values > 0).any() or np.mean(values[late] <= time[late]) < 0.9:
+        return False
+    ends = (numbers(other) for _, other in frame.items() if other.dtype.kind in "iuf")
+    return not any(np.allclose(end, values + time, atol=0) for end in ends)  # times are lengths
+
+
+def _unused_starts(
+    frame: pd.DataFrame, unused: pd.DataFrame, options: DataOptions, data: Observations
+) -> list[str]:
+    if options.entry_col is not None or options.lower_bound_col is not None:
         return []
+    stop = _letters(options.duration_col)
+
+    def is_named_so(name: Label) -> bool:
+        rest = _START.sub("", start := _letters(name))
+        is_usual = rest != start and (rest == stop or bool(_TIME.fullmatch(rest)))
+        return _are_named_as_pair(start, stop) or (is_usual and name in unused)
+
     return [
         f"Each row was read as one unit that was followed from time 0, although there is a column "
         f"{name!r}. Pass entry_col={name!r}, and id_col if a unit has several rows; or drop it."
         for name, series in frame.items()
-        if folded(name) == start and series.dtype.kind in "iuf" and (series > 0).any()
+        if is_named_so(name) and _is_start(series, frame, options, data.time)
+    ]
+
+
+def _continued_within(ids: pd.Series, entry: Array, data: Observations) -> int:
+    """How many rows are followed by another of their unit, if the column can name units."""
+    try:
+        unit = unit_codes(ids, entry, data.time, data.is_event)
+    except DataError:
+        return 0
+    return len(consecutive_rows(unit, entry, data.time)[0])
+
+
+def _continued_by_time(entry: Array, data: Observations) -> int:
+    """How many rows start late, if each does so where a censored row ends, beyond chance."""
+    starts, begun = np.unique(entry[entry > 0], return_counts=True)
+    ends = np.sort(data.time[~data.is_event])
+    ended = np.searchsorted(ends, starts, "right") - np.searchsorted(ends, starts)
+    is_matched = (begun <= ended).all() and begun.sum() >= max(_FEWEST_CONTINUED, 0.7 * ended.sum())
+    return int(begun.sum()) if is_matched else 0
+
+
+def _unjoined_rows(frame: pd.DataFrame, options: DataOptions, data: Observations) -> list[str]:
+    if options.id_col is not None or data.entry is None or not data.entry.any():
+        return []
+    ids = [series for name, series in frame.items() if _ID.fullmatch(folded(name))]
+    if options.cluster_col is not None:
+        ids.append(column(frame, options.cluster_col, "cluster_col"))
+    for series in ids:
+        if count := _continued_within(series, data.entry, data):
+            remedy = f"pass id_col={series.name!r}"
+            break
+    else:
+        count, remedy = _continued_by_time(data.entry, data), "name the units with id_col"
+    if not count:
+        return []
+    return [
+        f"Each row was read as a unit of its own, although {counted(count, 'censored row')} may go "
+        "on in a later row. The number of units, resampling and forecasts would then be wrong. If "
+        f"a unit has several rows, {remedy}."
+    ]
+
+
+def _cut_intervals(options: DataOptions, data: Observations) -> list[str]:
+    """A failure is placed within its own row, though its interval may begin in an earlier one."""
+    if data.unit is None or data.entry is None:
+        return []
+    step = data.resolution or data.evident_rounding()
+    lower = event_bounds(replace(data, entry=None, resolution=step))[0]
+    is_cut = data.is_event & ~data.first_and_last[0] & (lower < data.entry * (1 - 1e-9))
+    is_guess = data.resolution is None and data.lower is None  # then a few odd rows say little
+    if is_cut.sum() <= 0.1 * data.is_event.sum() * is_guess:
+        return []
+    known = f"to a step of {step:g}" if (data.lower is None and step) else "to lie in an interval"
+    return [
+        f"For {counted(is_cut.sum(), 'failure')} whose time is known only {known}, the unit's last "
+        "row starts inside that interval. The unit was read as still working at that start, which "
+        f"makes lives too long. Move the cuts in {options.entry_col!r} to the intervals' ends."
     ]
 
 
@@ -49,7 +163,20 @@ def _few_clusters(options: DataOptions, data: Observations) -> list[str]:
     ]
 
 
-def oversights(frame: pd.DataFrame, options: DataOptions, data: Observations) -> list[str]:
-    """The warnings about a table that is to be fitted."""
-    unused = _unused_counts(frame, options, data) + _unused_starts(frame, options)
-    return unused + _few_clusters(options, data)
+def oversights(
+    frame: pd.DataFrame, options: DataOptions, data: Observations, variables: Collection[str]
+) -> list[str]:
+    """The warnings about a table that is to be fitted, whose formulas read ``variables``."""
+    covariates = [column(frame, name, "the formula") for name in variables]
+    used = [column(frame, name, option) for option, name in options.columns().items()] + covariates
+    unused = frame.copy(deep=False)
+    for name in {series.name for series in used}:
+        del unused[name]
+    return [
+        *(_unused_counts(unused, covariates, data) if options.weights_col is None else ()),
+        *_unused_starts(frame, unused, options, data),
+        *_unjoined_rows(frame, options, data),
+        *_cut_intervals(options, data),
+        *_few_clusters(options, data),
+        *dict.fromkeys(note for series in used for note in spreadsheet_errors(series)),
+    ]

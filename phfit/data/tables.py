@@ -12,17 +12,23 @@ import pandas as pd
 from phfit._errors import DataError, DataWarning, warn
 from phfit._text import listed
 from phfit._types import Array, Label
-from phfit.data.arguments import with_named_columns
+from phfit.data.arguments import with_dots_expanded, with_named_columns, without_lost_columns
 from phfit.data.causes import NO_EVENT, Coding, code_causes, code_without_causes
 from phfit.data.covariates import with_covariates
 from phfit.data.inspections import bound_notes, interval_ends, with_survivors
+from phfit.data.leakage import leakage_notes
 from phfit.data.likelihood_terms import zero_time_note
 from phfit.data.observations import Observations
 from phfit.data.options import ROUNDINGS, DataOptions
 from phfit.data.oversights import oversights
+from phfit.data.totals import totals_note
 from phfit.data.units import group_codes, refuse_units, unit_codes, varies_within
 from phfit.io.columns import column, is_duration, non_negative, numbers, refuse_rows
 from phfit.terms.covariates import Covariates
+from phfit.terms.linear import Linear
+
+# The information matrix grows as the square of this, and the work of a step as its cube.
+_MOST_EFFECTS = 2500
 
 
 def _entry_times(
@@ -192,6 +198,18 @@ def _rounding_advice(data: Observations) -> str:
     )
 
 
+def _refuse_too_many_effects(covariates: Covariates | None, n_causes: int) -> None:
+    if covariates is None or covariates.shared:
+        return
+    width = sum(len(term.names) for term in covariates.terms if isinstance(term, Linear))
+    if width * n_causes > _MOST_EFFECTS:
+        raise DataError(
+            f"{width} columns for each of {n_causes} causes make {width * n_causes:,} effects, "
+            f"above the limit of {_MOST_EFFECTS:,}. Group the rare causes, use fewer columns, or "
+            "pass shared_effects=True."
+        )
+
+
 class Dataset(NamedTuple):
     """A table, read for fitting. ``frame`` has the rows behind ``data``."""
 
@@ -204,11 +222,19 @@ class Dataset(NamedTuple):
 def read_for_fitting(table: object, options: DataOptions) -> Dataset:
     """Validate a table and learn its formulas, and give each warning about it once."""
     frame, options = _counted(table, options, x_as_formula=True)
-    data, covariates = with_covariates(observe(frame, options), frame, options)
+    options, totals = with_dots_expanded(frame, options), totals_note(frame, options)
+    try:
+        data, covariates = with_covariates(observe(frame, options), frame, options)
+    except DataError as error:  # a row of totals leaves gaps, or text among numbers
+        raise DataError(" ".join([str(error), *totals])) from None
+    _refuse_too_many_effects(covariates, len(data.causes))
     if data.cluster is not None and not data.cluster.any():
         raise DataError(f"Column {options.cluster_col!r} has one cluster. Robust errors need many.")
     at_zero = [note + _rounding_advice(data) for note in zero_time_note(data)]
-    data = replace(data, notes=(*data.notes, *at_zero, *oversights(frame, options, data)))
+    variables = () if covariates is None else covariates.variables
+    doubts = leakage_notes(frame, options, data, variables)
+    doubts += oversights(frame, options, data, variables)
+    data = replace(data, notes=(*totals, *data.notes, *at_zero, *doubts))
     for note in data.notes:
         warn(note, DataWarning)
     return Dataset(data, covariates, options, frame)
@@ -218,7 +244,8 @@ def read_for_scoring(
     table: object, options: DataOptions, causes: tuple[Label, ...], covariates: Covariates | None
 ) -> Observations:
     """Validate a table with the causes and the covariates of an existing model."""
-    frame, options = _counted(table, options)
+    frame, options = with_named_columns(table, options)
+    frame, options = _counted(frame, without_lost_columns(frame, options))
     data = observe(frame, options, causes)
     return data if covariates is None else replace(data, covariates=covariates.designs(frame))
 

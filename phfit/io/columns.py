@@ -2,6 +2,7 @@
 
 import datetime
 import difflib
+import re
 from collections.abc import Mapping
 from typing import Protocol, runtime_checkable
 
@@ -13,6 +14,8 @@ from phfit._text import counted, folded, listed
 from phfit._types import Array, Label
 
 MISSING_MARKS = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", ".", "?", "*"}
+# As Excel writes them in its several languages, and LibreOffice. #N/A marks a missing value.
+_SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[^\W\d][\w/]+ ?[!?]|#NV|#N/[BD]|#{3,}|Err:\d{3}", re.I)
 SECONDS = {
     "seconds": 1.0,
     "minutes": 60.0,
@@ -77,23 +80,40 @@ def as_frame(table: object) -> pd.DataFrame:
     )
 
 
-def refuse_rows(series: pd.Series, bad: Array, problem: str, remedy: str) -> None:
-    """Raise for the marked rows, if there are any."""
-    if not bad.any():
-        return
-    where = np.flatnonzero(bad)
+def rows_named(series: pd.Series, marked: Array) -> str:
+    """The first of the marked rows, as their owner knows them."""
+    where = np.flatnonzero(marked)
     if series.index.is_unique:
         names = series.index[where[:5]]
         noun = series.index.name if series.index.name in ("line", "record") else "index"
     else:
         names, noun = where[:5], "position"
-    rows = listed(names) + (", ..." if len(where) > 5 else "")
-    values = series.iloc[where[:3]].dropna()
+    return f"{noun} {listed(names)}" + (", ..." if len(where) > 5 else "")
+
+
+def described(series: pd.Series, bad: Array, problem: str) -> str:
+    """A sentence that names the column, the marked rows and some of their values."""
+    values = series.iloc[np.flatnonzero(bad)[:3]].dropna()
     example = f", such as {listed(values.unique())}" if len(values) else ""
-    count = counted(len(where), "row")
-    raise DataError(
-        f"Column {series.name!r} has {problem} in {count} ({noun} {rows}){example}. {remedy}"
-    )
+    count = counted(int(bad.sum()), "row")
+    return f"Column {series.name!r} has {problem} in {count} ({rows_named(series, bad)}){example}."
+
+
+def refuse_rows(series: pd.Series, bad: Array, problem: str, remedy: str) -> None:
+    """Raise for the marked rows, if there are any."""
+    if bad.any():
+        raise DataError(f"{described(series, bad, problem)} {remedy}")
+
+
+def spreadsheet_errors(series: pd.Series) -> list[str]:
+    """A warning if a column of labels holds what a spreadsheet shows for a failed formula."""
+    if series.dtype.kind != "O":
+        return []
+    errors = [x for x in series.unique() if isinstance(x, str) and _SPREADSHEET_ERROR.fullmatch(x)]
+    if not errors:
+        return []
+    found = described(series, series.isin(errors).to_numpy(), "a spreadsheet's errors")
+    return [f"{found} They were read as labels. Correct those cells."]
 
 
 def column_name(frame: pd.DataFrame, name: Label, option: str) -> Label:

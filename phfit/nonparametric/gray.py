@@ -14,7 +14,7 @@ from phfit.data.arguments import with_named_columns
 from phfit.data.groups import by_label, require_constant, with_column
 from phfit.data.observations import Observations
 from phfit.data.options import FORMULAS, data_options
-from phfit.data.tables import counted_rows, read_plain
+from phfit.data.tables import read_for_fitting
 from phfit.data.units import consecutive_rows
 from phfit.io.columns import column
 from phfit.nonparametric.gray_scores import gray_scores
@@ -137,7 +137,7 @@ def gray_test(
     table, options = with_named_columns(df, options)
     table, by = with_column(table, by, "by")
     table, strata = with_column(table, strata, "strata")
-    data = read_plain(frame := counted_rows(table, options), options)
+    data, _, _, frame = read_for_fitting(table, options)
 
     def masks_of(name: object, option: str, most: int) -> list[Array]:
         require_constant(series := column(frame, name, option), data)
@@ -145,8 +145,6 @@ def gray_test(
 
     if len(groups := masks_of(by, "by", _MOST_GROUPS)) < 2:
         raise DataError(f"Column {by!r} has one value, and the test needs two groups or more.")
-    for note in data.notes:
-        warn(note, DataWarning)
     if len(groups) > max(MAX_GROUPS, data.weight @ data.is_event / _FAILURES_IN_GROUP):
         warn(
             f"Column {by!r} makes {len(groups)} groups, with under {_FAILURES_IN_GROUP} failures "
