@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from contextvars import ContextVar
@@ -32,6 +32,18 @@ def progress_bar(total: int | None, label: str, progress: bool | None) -> tqdm:
     return tqdm(total=total, desc=label, leave=False, disable=not progress)
 
 
+def _started(
+    task: Callable[[Item], Result], items: list[Item], n_jobs: int | None
+) -> Generator[Result, None, None]:
+    try:
+        pool = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:
+        # multiprocessing returns all results at once, and its plain pickle takes no closure.
+        pool = joblib.Parallel(n_jobs=n_jobs)
+        task = joblib.wrap_non_picklable_objects(task)
+    yield from pool(joblib.delayed(task)(item) for item in items)
+
+
 def run_all(
     task: Callable[[Item], Result],
     items: Iterable[Item],
@@ -40,16 +52,11 @@ def run_all(
     progress: bool | None = False,
 ) -> list[Result]:
     """Apply ``task`` to each item, in order. Tasks carry their own seeds."""
-    items = list(items)
-    try:
-        pool = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
-    except ValueError:  # a backend, such as multiprocessing, that only returns all results at once
-        return list(joblib.Parallel(n_jobs=n_jobs)(joblib.delayed(task)(item) for item in items))
-    results = []
+    items, results = list(items), []
     with progress_bar(len(items), label, progress) as bar, warnings.catch_warnings():
         # Closing the generator is what stops the workers on Ctrl-C; joblib need not remark on it.
         warnings.filterwarnings("ignore", r"\d+ tasks ", UserWarning)
-        with closing(pool(joblib.delayed(task)(item) for item in items)) as running:
+        with closing(_started(task, items, n_jobs)) as running:
             for result in running:
                 results.append(result)
                 bar.update()

@@ -14,6 +14,8 @@ from phfit._parallel import run_all
 from phfit._types import Array, Seed
 from phfit.data.observations import Observations
 
+_MOST_REPLICATES = 1_000_000  # hours of the quickest refits, and every result is kept
+
 
 class FailedRefit(Exception):
     """A replicate's fit did not converge."""
@@ -100,8 +102,9 @@ def resampled(data: Observations, generator: np.random.Generator) -> Observation
 
 
 def _attempt(
-    task: Callable[[np.random.Generator], float | Array], seed: np.random.SeedSequence
+    task: Callable[[np.random.Generator], float | Array], entropy: int, number: int
 ) -> float | Array | None:
+    seed = np.random.SeedSequence(entropy, spawn_key=(number,))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         try:
@@ -114,10 +117,10 @@ def replicate(
     task: Callable[[np.random.Generator], float | Array], plan: Plan
 ) -> tuple[Array, int]:
     """The results of the replicates that succeeded, and the number that failed."""
-    count = whole_number(plan.n_boot, "n_boot", least=2)
-    root = np.random.SeedSequence(np.random.default_rng(plan.random_state).integers(2**63))
+    count = whole_number(plan.n_boot, "n_boot", least=2, most=_MOST_REPLICATES)
+    entropy = int(np.random.default_rng(plan.random_state).integers(2**63))
     results = run_all(
-        partial(_attempt, task), root.spawn(count), plan.n_jobs, "refits", plan.progress
+        partial(_attempt, task, entropy), range(count), plan.n_jobs, "refits", plan.progress
     )
     kept = [result for result in results if result is not None]
     if len(kept) < 2:

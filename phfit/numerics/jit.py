@@ -5,6 +5,8 @@ three times faster, and spares the loops all reference counting. They release th
 lock, so threads run them side by side. Under NUMBA_DISABLE_JIT=1 they are plain Python.
 """
 
+import multiprocessing
+import pickle
 import sys
 import zlib
 from collections.abc import Callable
@@ -16,8 +18,10 @@ from typing import ParamSpec, TypeVar
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core.caching import FunctionCache, NullCache
 from numba.core.dispatcher import Dispatcher
+
+from phfit._version import __version__
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -32,19 +36,48 @@ _OPTIONS = {
 }
 
 
-class _Announcer(event.Listener):
-    announced = False
+@cache
+def _announce() -> None:
+    """Say that kernels are compiling, unless a mark in the cache shows that it has been said."""
+    try:
+        folder = FunctionCache(_compiled).cache_path
+        Path(folder, f"announced-{__version__}-{numba.__version__}").touch(exist_ok=False)
+    except FileExistsError:
+        return
+    except (OSError, RuntimeError):
+        if multiprocessing.parent_process() is not None:
+            return  # with nowhere to leave a mark, every worker would say it
+    if sys.stderr is not None:
+        print("phfit: compiling its kernels, once; later runs use the cache.", file=sys.stderr)
 
-    def on_start(self, event: event.Event) -> None:
-        if not self.announced and event.data["dispatcher"].py_func.__module__.startswith("phfit."):
-            self.announced = True
-            print("phfit: compiling its kernels, once; later runs use the cache.", file=sys.stderr)
 
-    def on_end(self, event: event.Event) -> None:
-        pass
+class _Cache(NullCache):
+    """Numba's cache on disk, whose faults cost a compilation and never a fit."""
 
+    def __init__(self, function: object) -> None:
+        self._disk: FunctionCache | NullCache = NullCache()
+        with suppress(RuntimeError):  # nowhere writable to keep it
+            self._disk = FunctionCache(function)
 
-event.register("numba:compile", _Announcer())
+    def load_overload(self, sig: object, target_context: object) -> object:
+        try:
+            found = self._disk.load_overload(sig, target_context)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            found = None
+            self.flush()
+        if found is None:
+            _announce()
+        return found
+
+    def save_overload(self, sig: object, cres: object) -> None:
+        try:
+            self._disk.save_overload(sig, cres)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            self.flush()  # its index may name a file that was not written
+
+    def flush(self) -> None:
+        with suppress(OSError):
+            self._disk.flush()
 
 
 @cache
@@ -73,10 +106,10 @@ def jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Compile on first call."""
     # Numba checks only a kernel's own file, and would keep old code that it calls in another.
     function.__qualname__ += f"_{_checksum(function.__module__):08x}"
-    try:
-        return _compiled(function, cache=True)
-    except RuntimeError:  # nowhere writable to keep a cache
-        return _compiled(function)
+    kernel = _compiled(function)
+    if isinstance(kernel, Dispatcher):
+        vars(kernel)["_cache"] = _Cache(function)  # where cache=True would put numba's own
+    return kernel
 
 
 def inlined(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
