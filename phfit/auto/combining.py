@@ -133,7 +133,9 @@ def reweighted_refit(result: FitResult, data: Observations) -> Sequence[Componen
             if not parts:
                 raise
             continue
-        gain = part.log_likelihood + part.family.penalty(part.theta)[0] - component.log_likelihood
+        gain = (
+            part.log_likelihood + part.searchable.penalty(part.theta)[0] - component.log_likelihood
+        )
         parts.append(part)
         logs.append(math.log(component.weight) + _TEMPERING * gain / scale)
     pairs = zip(parts, _weights(np.array(logs)).tolist(), strict=True)

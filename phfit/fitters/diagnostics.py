@@ -238,3 +238,8 @@ class Diagnostics(LikelihoodFitter):
                 "This fit has no covariates. Fit with formula=, cause_formula= or hazard_formula=."
             )
         return effects.plot_forest(table[table["ratio"].notna()], ax, PlotOptions(color, label))
+
+
+def fit_result_of(fitter: Diagnostics) -> FitResult:
+    """A fitter's result, which must be one for times and causes."""
+    return fitter._fit

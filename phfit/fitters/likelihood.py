@@ -96,3 +96,8 @@ class LikelihoodFitter(CurveFitter):
     def n_starts_at_best_(self) -> int:
         """How many of them reached the best value."""
         return self._statistics.n_at_best
+
+
+def control_of(fitter: LikelihoodFitter) -> Control:
+    """A fitter's settings for a search, checked, with its seed drawn."""
+    return fitter._control()

@@ -13,7 +13,8 @@ from phfit._types import Array, Seed
 from phfit.data.options import DataOptions
 from phfit.data.tables import Dataset, read_for_fitting
 from phfit.fitters.base import cloned
-from phfit.fitters.parametric import Orders, ParametricFitter, control_of, raise_warnings
+from phfit.fitters.likelihood import control_of
+from phfit.fitters.parametric import Orders, ParametricFitter, raise_warnings
 from phfit.fitters.phase_type import CoxianFitter
 from phfit.inference.bootstrap import BootstrapTest, FailedRefit, Plan, replicate, simulated_test
 from phfit.optimize.search import Optimum

@@ -14,6 +14,7 @@ from phfit.data.options import FORMULAS, DataOptions, data_options, with_keyword
 from phfit.data.population import variables_in
 from phfit.data.tables import Dataset, read_for_fitting, read_for_scoring
 from phfit.fitters.base import cloned, result_of
+from phfit.fitters.likelihood import control_of
 from phfit.fitters.reliability import Reliability
 from phfit.models.base import Model
 from phfit.models.family import Family
@@ -70,6 +71,10 @@ class ParametricFitter(Reliability):
 
         return maximise(search, data, covariates, control, self.cure, smaller)
 
+    def _prepared(self, dataset: Dataset) -> Dataset:
+        """The data with any covariates that the fitter takes by itself."""
+        return dataset
+
     def _solve(self, dataset: Dataset, control: Control) -> Solution:
         """The fit."""
         return Solution.at(self._optimum(dataset.data, dataset.covariates, control, None))
@@ -94,6 +99,7 @@ class ParametricFitter(Reliability):
             solution.statistics,
             solution.components,
             control,
+            solution.derived,
             data=data,
         )
         if covariates is not None:
@@ -134,7 +140,8 @@ class ParametricFitter(Reliability):
             If the table cannot be fitted as given.
         """
         control = self._control()
-        dataset = read_for_fitting(df, data_options(duration_col, event_col, **keywords))
+        options = data_options(duration_col, event_col, **keywords)
+        dataset = self._prepared(read_for_fitting(df, options))
         with threads_allowed(control.n_jobs):
             self._take_solution(self._solve(dataset, control), dataset, control)
         raise_warnings(self)
@@ -209,11 +216,6 @@ class ParametricFitter(Reliability):
         print(result.text(life.to_string(float_format=lambda value: f"{value:.5g}"), note))
 
 
-def fit_result_of(fitter: ParametricFitter) -> FitResult:
-    """A fitter's result, which must be one for times and causes."""
-    return fitter._fit
-
-
 def fit_warnings_of(fitter: ParametricFitter) -> list[str]:
     """The warnings about a fit, without those about its data."""
     result = result_of(fitter)
@@ -227,14 +229,14 @@ def raise_warnings(fitter: ParametricFitter) -> None:
         warn(message)
 
 
-def control_of(fitter: ParametricFitter) -> Control:
-    """A fitter's settings for a search, checked, with its seed drawn."""
-    return fitter._control()
+def prepared(fitter: ParametricFitter, dataset: Dataset) -> Dataset:
+    """Data that have been read, with any covariates that the fitter takes by itself."""
+    return fitter._prepared(dataset)
 
 
 def fitted_copy(fitter: ParametricFitter, dataset: Dataset) -> ParametricFitter:
     """A copy, fitted to data that have been read. No warning is raised."""
-    control = fitter._control()
+    control, dataset = control_of(fitter), prepared(fitter, dataset)
     with threads_allowed(control.n_jobs):
         return cloned(fitter)._take_solution(fitter._solve(dataset, control), dataset, control)
 

@@ -2,8 +2,10 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import NamedTuple, TypeVar, overload
 
+import phfit
 from phfit._errors import DataError, ModelError
 from phfit._files import FilePath
 from phfit._text import listed
@@ -48,6 +50,9 @@ REGISTRY = [
     Entry(IndependentRisksFitter, [IndependentFamily], {"independent": {}}),
     Entry(AalenJohansenFitter, [], {"aalen_johansen": {}}),
 ]
+for _name, _models in (("FineGrayFitter", {"fine_gray": {}}), ("MultiStateFitter", {})):  # type: ignore[var-annotated]
+    with suppress(ModuleNotFoundError):
+        REGISTRY.append(Entry(getattr(phfit, _name), [], _models))
 
 
 def fitter_named(text: str, offered: Mapping[str, object]) -> AnyFitter:

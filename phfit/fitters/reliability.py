@@ -40,7 +40,7 @@ class Reliability(Diagnostics):
         average: bool | ArrayLike = False,
         given_survival_to: ArrayLike = 0,
     ) -> pd.DataFrame:
-        """The ages by which given shares of the units have failed, such as the B10 life, with limits.
+        """The ages by which given shares of the units fail, such as the B10 life, with limits.
 
         The limits allow for the skewness that few failures bring, and need no rows, so a saved fit
         gives the same.

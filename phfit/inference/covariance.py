@@ -16,7 +16,7 @@ from phfit.data.likelihood_terms import Terms, event_bounds, likelihood_terms
 from phfit.data.observations import Observations
 from phfit.inference.bands import jacobian
 from phfit.inference.information import sandwich
-from phfit.models.family import Searchable
+from phfit.models.family import Family, Searchable
 from phfit.models.regression import Request
 from phfit.numerics.quasi_newton import curvature
 
@@ -56,13 +56,16 @@ class Covariance(NamedTuple):
     factor: Array
     stencil: Stencil | None = None
 
-    def stencil_in(self, family: Searchable) -> Stencil:
+    def stencil_in(self, family: Family) -> Stencil:
         """Central differences in a family's theta that give the delta method's errors."""
         if self.stencil is not None:
             plus, minus = (
                 np.array([family.coordinates(v) for v in side]) for side in self.stencil[:2]
             )
             return Stencil(plus, minus, self.stencil.weights)
+        if not isinstance(family, Searchable):  # its theta is natural, and may be very long
+            steps, count = _STEP * self.factor.T, self.factor.shape[1]
+            return Stencil(self.values + steps, self.values - steps, np.eye(count) / (2 * _STEP))
         theta, factor = self.in_coordinates(family)
         steps = _STEP * np.eye(len(theta))
         return Stencil(theta + steps, theta - steps, factor / (2 * _STEP))

@@ -14,7 +14,7 @@ from phfit.data.observations import Observations
 from phfit.inference import information
 from phfit.inference.bootstrap import FailedRefit
 from phfit.inference.covariance import score_products
-from phfit.models.family import Searchable
+from phfit.models.family import Family, Searchable
 from phfit.models.regression import Regression
 from phfit.optimize.search import Control, Optimum, refit
 
@@ -23,7 +23,7 @@ from phfit.optimize.search import Control, Optimum, refit
 class Component:
     """``values`` are the natural parameters. All else follows from them, as it does from a file."""
 
-    family: Searchable
+    family: Family
     values: Array
     refinement: float
     log_likelihood: float
@@ -37,6 +37,12 @@ class Component:
         family = optimum.family.with_rows(None)
         values, value = family.parameter_values(optimum.theta), float(optimum.log_likelihood)
         return cls(family, values, optimum.refinement, value, family.n_parameters, weight, name)
+
+    @property
+    def searchable(self) -> Searchable:
+        """The family, where errors and refits come from its likelihood."""
+        assert isinstance(self.family, Searchable)
+        return self.family
 
     @cached_property
     def theta(self) -> Array:
@@ -54,7 +60,7 @@ class Component:
 
     def table(self, data: Observations, terms: Terms) -> pd.DataFrame:
         """The parameters, with their errors."""
-        family, theta, refinement = self.family.with_rows(data), self.theta, self.refinement
+        family, theta, refinement = self.searchable.with_rows(data), self.theta, self.refinement
         nodes = family.nodes(terms, refinement)
         clusters = score_products(family, theta, refinement, data)[1] if data.robust else None
         likelihood = family.log_likelihood(nodes, refinement)
@@ -69,7 +75,7 @@ class Component:
         """The fit to other rows, from a warm start."""
         if not data.is_event.any() or not data.upper.any():
             raise FailedRefit
-        family, terms = self.family.with_rows(data), likelihood_terms(data)
+        family, terms = self.searchable.with_rows(data), likelihood_terms(data)
         ascent = refit(family, self.theta, self.refinement, terms, control)
         if not ascent.converged:
             raise FailedRefit

@@ -36,13 +36,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Solution:
-    """What a fitter makes of some data. ``dataset`` is given if it read them in its own way."""
+    """What a fitter makes of some data. ``dataset`` is given if it read them in its own way.
+
+    ``derived`` is given if it has found its own errors, as a family that is not searchable must.
+    """
 
     components: tuple[Component, ...]
     statistics: Statistics
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     dataset: Dataset | None = None
+    derived: "Derived | None" = None
 
     @classmethod
     def at(cls, optimum: Optimum) -> Self:
@@ -63,7 +67,7 @@ class Derived(NamedTuple):
 
     summary: pd.DataFrame
     covariances: tuple[Covariance, ...]
-    reference: Steps
+    reference: Steps | None = None
 
 
 Refit = Callable[["FitResult", Observations], Sequence[Component]]
@@ -133,9 +137,8 @@ class FitResult(ModelResult):
     @cached_property
     def reference(self) -> Steps:
         """The nonparametric curves, thinned for drawing."""
-        return (
-            reference_steps(self.rows()).thinned() if self.stored is None else self.stored.reference
-        )
+        kept = None if self.stored is None else self.stored.reference
+        return kept or reference_steps(self.rows()).thinned()
 
     def checked_reference(self) -> Steps:
         """Those curves, with any warning about them."""
@@ -158,7 +161,7 @@ class FitResult(ModelResult):
             return self.stored.covariances
         observed = self.observed_request("cumulative_incidence", np.empty(0))
         return tuple(
-            curve_covariance(each.family, each.theta, each.refinement, self.rows(), observed)
+            curve_covariance(each.searchable, each.theta, each.refinement, self.rows(), observed)
             for each in self.components
         )
 

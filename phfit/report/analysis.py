@@ -15,7 +15,8 @@ from phfit.data.description import Description
 from phfit.data.likelihood_terms import terms_shared
 from phfit.data.observations import Observations
 from phfit.data.tables import Dataset
-from phfit.fitters.parametric import ParametricFitter, fit_result_of, fitted_copy
+from phfit.fitters.diagnostics import fit_result_of
+from phfit.fitters.parametric import ParametricFitter, fitted_copy
 from phfit.report.binning import binned
 from phfit.report.compared import ComparedModel
 from phfit.report.subsets import Subset

@@ -23,7 +23,7 @@ class Verdict(NamedTuple):
 
 
 def _is_quick(model: ComparedModel) -> bool:
-    return not model.is_automatic and not model.result.components[0].family.has_grid
+    return not model.is_automatic and not model.result.components[0].searchable.has_grid
 
 
 def _sequential_test(model: ComparedModel) -> BootstrapTest:

@@ -8,7 +8,8 @@ import numpy as np
 from phfit.data.likelihood_terms import event_bounds
 from phfit.data.observations import Observations
 from phfit.data.tables import Dataset
-from phfit.fitters.parametric import ParametricFitter, fit_result_of, fit_warnings_of
+from phfit.fitters.diagnostics import fit_result_of
+from phfit.fitters.parametric import ParametricFitter, fit_warnings_of
 from phfit.parametric.result import FitResult
 from phfit.semi_markov.family import SPIKE
 

@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from phfit.fitters.base import cloned, with_result
-from phfit.parametric.proportionality import plot_proportionality
 from phfit.plotting import curves, diagnostics
 from phfit.plotting.diagram import diagram_size, has_diagram
 from phfit.plotting.differences import plot_differences
@@ -159,7 +158,7 @@ def _of_effects(study: Study) -> Iterator[Chart]:
         count = checked.dataset.data.designs.shape[1]
         size = (4.2 * min(count, 2), 3.0 * -(-count // 2))
         caption = "Hazard ratios within periods, which should scatter about the constant ones."
-        draw = partial(plot_proportionality, checked.fit)
+        draw = checked.fit.plot_proportionality
         yield Chart("proportionality", "proportionality", caption, draw, size, None, count)
 
 

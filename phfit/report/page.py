@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from phfit._version import __version__
+from phfit.parametric.result import FitResult
 from phfit.report import export, figures, findings
 from phfit.report.analysis import Analysis
 from phfit.report.compared import ComparedModel
@@ -115,7 +116,11 @@ def rendered(study: Study, tables: dict[str, pd.DataFrame], title: str, call: st
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.filters.update(
-        shown=export.shown, heading=_heading, laws=_laws, ranking=_ranking, remarks=remarks
+        shown=export.shown,
+        heading=_heading,
+        laws=_laws,
+        ranking=_ranking,
+        remarks=FitResult.remarks,
     )
     text = environment.get_template("page.html").render(
         title=title,

@@ -13,7 +13,8 @@ from phfit._parallel import progress_bar
 from phfit._text import listed
 from phfit._types import Array
 from phfit.data.observations import Observations
-from phfit.fitters.parametric import fit_result_of, fitted_copy
+from phfit.fitters.diagnostics import fit_result_of
+from phfit.fitters.parametric import fitted_copy
 from phfit.inference.bootstrap import FailedRefit
 from phfit.models.regression import Regression, Request, mixed
 from phfit.nonparametric.goodness import brier_scores
@@ -109,7 +110,7 @@ def _refitted(model: ComparedModel, training: Observations) -> Sequence[Componen
 
 def _off_boundary(parts: Sequence[Component], n_units: float) -> Regression:
     """A probability of exactly 0 would let one held-out unit decide everything."""
-    moved = [part.quick(part.family.off_boundary(part.theta, 0.5 / n_units)) for part in parts]
+    moved = [part.quick(part.searchable.off_boundary(part.theta, 0.5 / n_units)) for part in parts]
     return mixed(moved, [part.weight for part in parts])
 
 
