@@ -1,0 +1,1 @@
+"""Fits over states that are seen, at visits or as they change. Internal."""

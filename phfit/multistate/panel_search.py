@@ -1,0 +1,216 @@
+"""Finding the maximum with no starting values, and growing phases one at a time."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import shortest_path
+
+from phfit._types import Array
+from phfit.multistate.panel_data import Steps
+from phfit.multistate.panel_likelihood import Likelihood
+from phfit.multistate.panel_structure import Graph, Structure
+from phfit.numerics.quasi_newton import Ascent, climb, newton_metric
+from phfit.optimize.search import Control
+
+MOST_AUTO_PHASES = 4
+_SAMPLE = 20_000  # steps on which starts are compared
+_ROUGH, _SAME = 1e-3, 0.02  # the tolerance of a start's climb, and the gap between two optima
+_PHASE_STARTS, _OTHER_STARTS = 12, 10
+_FAINT = 0.1  # expected moves, below which a rate has no say in its own gradient
+
+
+class Maximum(NamedTuple):
+    """The best climb for a structure, and how many starts were tried and reached it."""
+
+    structure: Structure
+    ascent: Ascent
+    n_starts: int
+    n_at_best: int
+
+
+def crude_counts(graph: Graph, steps: Steps) -> tuple[Array, Array]:
+    """The count of each move and the time in each state, had units taken the shortest ways."""
+    size, pairs = len(graph.states), tuple(zip(*graph.moves, strict=True))
+    start, end = steps.seen
+    flat = start * size + end
+    number = np.bincount(flat, steps.weight, size**2).reshape(size, size)
+    spent = np.bincount(flat, steps.weight * steps.length, size**2).reshape(size, size)
+    allowed, moves, times = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)
+    allowed[pairs] = 1
+    previous = shortest_path(allowed, unweighted=True, return_predecessors=True)[1]
+    for a, b in np.argwhere(number).tolist():
+        way = [b]
+        while previous[a, way[0]] >= 0:
+            way.insert(0, previous[a, way[0]])
+        moves[way[:-1], way[1:]] += number[a, b]
+        shares = np.ones(len(way))
+        shares[-1] = not graph.is_absorbing[b] or len(way) == 1
+        times[way] += spent[a, b] * shares / shares.sum()
+    # One more move of each kind, at the overall pace, keeps the start off the boundary.
+    unit = steps.weight.mean()
+    return moves[pairs] + unit, times + unit * times.sum() / (moves.sum() + unit)
+
+
+class Search:
+    """The starts and climbs for one table."""
+
+    def __init__(self, graph: Graph, steps: Steps, control: Control) -> None:
+        self._graph, self._steps, self._control, self._sample = graph, steps, control, steps
+        if len(steps) > 2 * _SAMPLE:
+            self._sample = _sample(steps, control.generator(0))
+        self._counts, self._times = crude_counts(graph, self._sample)
+        self._unit = float(steps.weight.mean())  # so that tolerances do not depend on the weights
+
+    def crude(self, structure: Structure) -> Array:
+        """A start from the counts, with no effects and states that are seldom misread."""
+        theta, sources = np.zeros(structure.size), [source for source, _ in self._graph.moves]
+        rates = self._counts / self._times[sources]
+        leaving = np.bincount(sources, rates)
+        theta[structure.spans[0]] = np.log(
+            [leaving[state] if move < 0 else rates[move] for state, _, move in structure.links]
+        )
+        theta[structure.spans[2]] = -2.5
+        return theta
+
+    def _metric(self, structure: Structure) -> Array:
+        """About the variances, had every move been seen."""
+        typical = np.exp(np.log(self._counts).mean())
+        counts = np.full(structure.size, typical)
+        counts[structure.spans[0]] = np.append(self._counts, typical)[structure.move]
+        return np.diag(max(structure.phases) / counts)
+
+    def _climb(self, likelihood: Likelihood, theta: Array) -> Ascent:
+        """A rough climb, tried again from inside the boundary if it may have stuck to it."""
+        structure, tol = likelihood.structure, _ROUGH * self._unit
+        metric, budget = self._metric(structure), self._control.max_iter
+        ascent = climb(likelihood, theta, metric, budget, tol)
+        if (floor := self._floor(structure) > ascent.theta).any() and ascent.value > -np.inf:
+            inside = np.where(floor, self.crude(structure) - 2, ascent.theta)
+            again = climb(likelihood, inside, metric, budget, tol)
+            return again if again.value > ascent.value else ascent
+        return ascent
+
+    def _floor(self, structure: Structure) -> Array:
+        floor, states = np.full(structure.size, -np.inf), [link[0] for link in structure.links]
+        floor[structure.spans[0]] = np.log(_FAINT * self._unit / self._times[states])
+        floor[structure.spans[2]] = np.log(_FAINT / len(self._sample))
+        return floor
+
+    def _best(self, structure: Structure, starts: list[Array], spread: Array, most: int) -> Maximum:
+        """Climb from the starts, and from scattered copies of them."""
+        likelihood, wanted = Likelihood(structure, self._sample), self._control.n_starts
+        generator = self._control.generator(structure.size, *structure.phases)
+        ascents: list[Ascent] = []
+        for k in range(wanted or max(most, len(starts))):
+            theta = starts[k % len(starts)]
+            if k >= len(starts):
+                theta = theta + spread * generator.standard_normal(len(theta))
+            ascents.append(self._climb(likelihood, theta))
+            values = np.array([ascent.value for ascent in ascents])
+            at_best = int(np.sum(values >= values.max() - _SAME * self._unit))
+            # Without hidden states a second optimum is rare, so agreement ends the search.
+            is_seen = max(structure.phases) == 1 and not self._graph.misread
+            if not wanted and values.max() > -np.inf and at_best == k + 1 >= (2 if is_seen else 6):
+                break
+        return Maximum(structure, ascents[int(values.argmax())], len(ascents), at_best)
+
+    def markov(self, structure: Structure) -> Maximum:
+        """The best fit with one phase in each state."""
+        theta, spread = self.crude(structure), np.ones(structure.size)
+        spread[structure.spans[1]] = 0.3
+        faster = theta.copy()  # the counts miss moves that were undone before the next visit
+        faster[structure.spans[0]] += 1.5
+        return self._best(structure, [theta, faster], spread, _OTHER_STARTS)
+
+    def grown(self, smaller: Maximum, state: int) -> Maximum:
+        """The best fit with one more phase in a state, which is at least as good."""
+        old, structure = smaller.structure, smaller.structure.with_phase(state)
+        # The new last phase copies the old one, which leaves the likelihood as it was.
+        theta = np.maximum(smaller.ascent.theta, self._floor(old))
+        logs = dict(zip(old.links, theta, strict=False))
+        last = old.phases[state] - 1
+        leaving = np.logaddexp.reduce([x for link, x in logs.items() if link[:2] == (state, last)])
+        copied = [
+            logs.get((s, k, m), logs.get((s, k - 1, m), leaving)) for s, k, m in structure.links
+        ]
+        for e, link in enumerate(structure.links):
+            copied[e] = leaving if link == (state, last, -1) else copied[e]
+        same = np.append(copied, theta[len(old.links) :])
+
+        def marked(test: object) -> Array:
+            return np.pad(np.array(test, dtype=float), (0, structure.size - len(structure.links)))
+
+        early, late = (
+            marked([link[:2] == (state, k) and link[2] >= 0 for link in structure.links])
+            for k in (last, last + 1)
+        )
+        onward = marked([link == (state, last, -1) for link in structure.links])
+        starts = [
+            same + tilt * (early - late) + pace * onward for pace in (0, 2) for tilt in (0.7, -0.7)
+        ]
+        spread = 0.3 + 1.2 * marked([link[0] == state for link in structure.links])
+        found = self._best(structure, starts, spread, _PHASE_STARTS * (last + 1))
+        if found.ascent.value < smaller.ascent.value:
+            found = found._replace(ascent=self._climb(Likelihood(structure, self._sample), same))
+        return found
+
+    def finished(self, found: Maximum) -> tuple[Maximum, Likelihood]:
+        """The maximum on all the steps, to the full tolerance, and their likelihood."""
+        structure, rough, control = found.structure, found.ascent, self._control
+        likelihood, metric = Likelihood(structure, self._steps), rough.metric
+        if metric is None:
+            return found, likelihood
+        if self._sample is not self._steps:
+            metric = newton_metric(Likelihood(structure, self._sample), rough.theta, metric)
+            metric = metric * self._sample.weight.sum() / self._steps.weight.sum()
+            rough = replace(
+                rough, theta=np.maximum(rough.theta, self._floor(structure)), history=[]
+            )
+        budget = control.max_iter - len(rough.history)
+        ascent = climb(likelihood, rough.theta, metric, budget, control.tol * self._unit)
+        ascent.history = rough.history + ascent.history
+        return found._replace(ascent=ascent), likelihood
+
+    def fit(
+        self, structure: Structure, phases: Mapping[int, int | None]
+    ) -> tuple[Maximum, Likelihood, list[Maximum]]:
+        """The fit with so many phases, or for None as many as BIC likes, and the fits it tried."""
+        found = self.markov(structure)
+        for count in range(2, max((n or 1 for n in phases.values()), default=1) + 1):
+            for state in (s for s, n in phases.items() if (n or 1) >= count):
+                found = self.grown(found, state)
+        best, likelihood = self.finished(found)
+        tried = [best]
+        while free := [
+            s
+            for s, n in phases.items()
+            if n is None and best.structure.phases[s] < MOST_AUTO_PHASES
+        ]:
+            rough = [self.grown(found, state) for state in free]
+            larger = [self.finished(each) for each in rough]
+            tried += [each for each, _ in larger]
+            k = int(np.argmin([bic(each, self._steps) for each, _ in larger]))
+            if bic(larger[k][0], self._steps) >= bic(best, self._steps):
+                break
+            found, (best, likelihood) = rough[k], larger[k]
+        return best, likelihood, tried
+
+
+def bic(found: Maximum, steps: Steps) -> float:
+    """The criterion, whose sample size is the number of steps."""
+    return float(found.structure.size * np.log(steps.weight.sum()) - 2 * found.ascent.value)
+
+
+def _sample(steps: Steps, generator: np.random.Generator) -> Steps:
+    """Some whole units, weighted to stand for all. Those with a rare step are always in it."""
+    start, end = steps.seen
+    kind = start * steps.sets.shape[1] + end
+    chance = np.maximum(_SAMPLE / len(steps), 100 / np.bincount(kind)[kind])
+    chance = np.maximum.reduceat(np.minimum(chance, 1), np.flatnonzero(steps.opens >= 0))
+    kept = (generator.random(len(chance)) < chance)[steps.unit]
+    if not kept.any():
+        return steps
+    sample = steps.take(kept)
+    return replace(sample, weight=sample.weight * (_SAMPLE / len(steps)) / chance[steps.unit[kept]])
