@@ -278,6 +278,7 @@ def read_panel(
     if layout.confirmed_col is not None:
         reading = reading + count * (_confirmed(frame, layout.confirmed_col) & (reading < count))
     weight, cluster = (values[before] for values in _unit_values(frame, options, ids, unit))
+    effects: Effects | None
     if isinstance(formulas, Effects):
         notes += _gap_notes(frame, set(formulas.covariates.variables), ids, before)
         effects, designs = formulas, formulas.covariates.designs(frame.iloc[before])

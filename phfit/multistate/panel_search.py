@@ -132,25 +132,17 @@ class Search:
         logs = dict(zip(old.links, theta, strict=False))
         last = old.phases[state] - 1
         leaving = np.logaddexp.reduce([x for link, x in logs.items() if link[:2] == (state, last)])
-        copied = [
-            logs.get((s, k, m), logs.get((s, k - 1, m), leaving)) for s, k, m in structure.links
-        ]
-        for e, link in enumerate(structure.links):
-            copied[e] = leaving if link == (state, last, -1) else copied[e]
-        same = np.append(copied, theta[len(old.links) :])
-
-        def marked(test: object) -> Array:
-            return np.pad(np.array(test, dtype=float), (0, structure.size - len(structure.links)))
-
-        early, late = (
-            marked([link[:2] == (state, k) and link[2] >= 0 for link in structure.links])
-            for k in (last, last + 1)
+        logs |= {(s, k + 1, move): x for (s, k, move), x in logs.items() if (s, k) == (state, last)}
+        logs[state, last, -1] = leaving
+        same = np.append([logs[link] for link in structure.links], theta[len(old.links) :])
+        owner, phase, move = np.pad(
+            np.transpose(structure.links), ((0, 0), (0, len(same) - len(logs))), constant_values=-1
         )
-        onward = marked([link == (state, last, -1) for link in structure.links])
-        starts = [
-            same + tilt * (early - late) + pace * onward for pace in (0, 2) for tilt in (0.7, -0.7)
-        ]
-        spread = 0.3 + 1.2 * marked([link[0] == state for link in structure.links])
+        is_exit = (owner == state) & (move >= 0)
+        falling = is_exit * ((phase == last) * 1.0 - (phase > last))
+        onward = (owner == state) & (phase == last) & (move < 0)
+        starts = [same + tilt * falling + pace * onward for pace in (0, 2) for tilt in (0.7, -0.7)]
+        spread = np.where(owner == state, 1.5, 0.3)
         found = self._best(structure, starts, spread, _PHASE_STARTS * (last + 1))
         if found.ascent.value < smaller.ascent.value:
             found = found._replace(ascent=self._climb(Likelihood(structure, self._sample), same))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from phfit._errors import ModelError
 from phfit._limits import MAX_FITTED_PHASES
-from phfit._types import Array
+from phfit._types import Array, Label
 from phfit.cure.model import CureModel
 from phfit.models.base import Model
 from phfit.phase_type.model import PhaseType
@@ -22,22 +23,31 @@ if TYPE_CHECKING:
 _NEGLIGIBLE = 5e-5
 
 
-class _Picture(NamedTuple):
+class Picture(NamedTuple):
+    """The labels of the states that can be left, of those that cannot, and of the arrows."""
+
     states: list[str]
+    causes: Sequence[Label]
     initial: list[float]
     edges: list[tuple[int, int, str]]  # targets past the states are causes
     caption: str
 
+    @property
+    def size(self) -> tuple[float, float]:
+        """A figure size that leaves room for the labels."""
+        return max(4.8, 1.45 * max(len(self.states), len(self.causes))), 3.4
 
-def _of_phases(model: PhaseType) -> _Picture:
+
+def _of_phases(model: PhaseType) -> Picture:
     leaving = -np.diag(model.subgenerator)
     chances = np.hstack([model.subgenerator, model.exit_rates]) / leaving[:, None]
     edges = [(i, k, f"{chances[i, k]:.2g}") for i, k in np.argwhere(chances > _NEGLIGIBLE).tolist()]
     states = [f"phase {i + 1}\nmean {1 / rate:.3g}" for i, rate in enumerate(leaving)]
-    return _Picture(states, list(model.initial), edges, "Arrows: the chance of each move.")
+    caption = "Arrows: the chance of each move."
+    return Picture(states, model.causes, list(model.initial), edges, caption)
 
 
-def _of_states(model: SemiMarkov) -> _Picture:
+def _of_states(model: SemiMarkov) -> Picture:
     states = list(dict.fromkeys(source for source, _ in model.transitions))
     place = {state: i for i, state in enumerate([*states, *model.causes])}
     edges = []
@@ -47,10 +57,10 @@ def _of_states(model: SemiMarkov) -> _Picture:
             edges.append((place[source], place[target], f"{chance:.2g}\nmean {stay:.3g}"))
     initial = [model.initial.get(state, 0.0) for state in states]
     caption = "Arrows: the chance of each move, and the mean stay before it."
-    return _Picture([str(state) for state in states], initial, edges, caption)
+    return Picture([str(state) for state in states], model.causes, initial, edges, caption)
 
 
-def _picture(model: Model) -> _Picture | None:
+def _picture(model: Model) -> Picture | None:
     if isinstance(model, CureModel):
         note = f"\nCured, and not shown: {100 * model.cure_fraction:.3g}% of units never fail."
         inner = _picture(model.susceptible)
@@ -65,7 +75,7 @@ def has_diagram(model: Model) -> bool:
     return _picture(model) is not None
 
 
-def _checked_picture(model: Model) -> _Picture:
+def _checked_picture(model: Model) -> Picture:
     if (picture := _picture(model)) is None:
         raise ModelError(
             f"This {type(model).__name__} has no diagram: one is drawn for a semi-Markov model, "
@@ -76,7 +86,7 @@ def _checked_picture(model: Model) -> _Picture:
 
 def diagram_size(model: Model) -> tuple[float, float]:
     """A figure size that leaves room for the labels."""
-    return max(4.8, 1.45 * max(len(_checked_picture(model).states), len(model.causes))), 3.4
+    return _checked_picture(model).size
 
 
 def _clear_spot(
@@ -93,11 +103,15 @@ def _clear_spot(
 
 
 def plot_diagram(model: Model, ax: Axes | None) -> Axes:
-    """Draw a phase-type or semi-Markov model, below any diagram that the Axes already holds."""
-    picture = _checked_picture(model)
-    ax = new_axes(ax, diagram_size(model))
+    """Draw a phase-type or semi-Markov model."""
+    return draw(_checked_picture(model), ax)
+
+
+def draw(picture: Picture, ax: Axes | None) -> Axes:
+    """Draw states and arrows, below any diagram that the Axes already holds."""
+    ax = new_axes(ax, picture.size)
     base = ax.get_ylim()[0] - 1.15 if ax.texts and not ax.axison else 0.0
-    count, causes = len(picture.states), len(model.causes)
+    count, causes = len(picture.states), len(picture.causes)
     places = [np.array([(i + 0.5) / count, base + 0.8]) for i in range(count)]
     places += [np.array([(j + 0.5) / causes, base + 0.14]) for j in range(causes)]
     shades = [GREY] * count + [colour(j) for j in range(causes)]
@@ -110,7 +124,7 @@ def plot_diagram(model: Model, ax: Axes | None) -> Axes:
             place[0], place[1], literal(name), ha="center", va="center", fontsize=9, zorder=3,
             bbox={"boxstyle": "round,pad=0.45", "fc": "white", "ec": shade, "lw": 1.5},
         )
-        for place, name, shade in zip(places, [*names, *model.causes], shades, strict=True)
+        for place, name, shade in zip(places, [*names, *picture.causes], shades, strict=True)
     ]  # fmt: skip
     pairs = {(i, k) for i, k, _ in picture.edges}
     taken: list[Array] = []

@@ -1,0 +1,113 @@
+"""What is the same for every fit over states, whether it saw visits or whole stays.
+
+The causes of such a fit are its absorbing states, so their curves follow from those by state.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from phfit._errors import ModelError
+from phfit._types import Array, Label
+from phfit.models.regression import Request
+from phfit.models.time_lost import OF_ALL_CAUSES, require_finite
+from phfit.plotting import states as figures
+from phfit.plotting.diagram import Picture
+from phfit.plotting.style import PlotOptions
+from phfit.results.kinds import OF_STATES
+from phfit.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BY_STATE = {
+    "cumulative_incidence": "state_probabilities",
+    "survival": "state_probabilities",
+    "time_lost": "time_in_state",
+    "restricted_mean_life": "time_in_state",
+}
+
+Move = tuple[Label, Label]
+
+
+def through_states(
+    request: Request, is_absorbing: Array, by_state: Callable[[Request], Array]
+) -> Array:
+    """Any of a `ProcessResult`'s kinds, from a function that answers the four kinds by state."""
+    if request.kind in OF_STATES:
+        return by_state(request)
+    if request.kind not in OF_ALL_CAUSES and not is_absorbing.any():
+        raise ModelError(
+            "Every state of this fit can be left, so it has no causes. Use predict_first_passage "
+            "for the chance of having entered a state, or predict_visits for how often."
+        )
+    if (kind := _BY_STATE[request.kind]) == "time_in_state":
+        require_finite(request.times)
+    values = by_state(request._replace(kind=kind))
+    if request.kind not in OF_ALL_CAUSES:
+        return values[..., is_absorbing]
+    total = values[..., ~is_absorbing].sum(axis=-1, keepdims=True)
+    return np.minimum(total, 1) if request.kind == "survival" else total
+
+
+class Arrows(NamedTuple):
+    """A short text for each move of a graph, and a caption that says what the texts are."""
+
+    labels: Mapping[Move, str]
+    caption: str
+
+
+class ProcessResult(Result):
+    """A fit over states. It has no fields, so it mixes with any other kind of result.
+
+    A subclass overrides ``states`` with its sorted states, and answers through `through_states`.
+    """
+
+    kinds = (*OF_STATES, *_BY_STATE)
+
+    @property
+    @abstractmethod
+    def moves(self) -> tuple[Move, ...]:
+        """The pairs of states between which units move."""
+
+    @abstractmethod
+    def sojourns(self, designs: Array) -> tuple[Array, Array]:
+        """The mean length of one stay, and its error, by unit and state that can be left."""
+
+    @abstractmethod
+    def arrows(self, design: Array | None) -> Arrows:
+        """The figures on the graph, for one unit or, with None, for a unit at the means."""
+
+    @abstractmethod
+    def prevalence(self) -> figures.Prevalence:
+        """The fitted units' shares in each state, as observed and as fitted."""
+
+    @property
+    def is_absorbing(self) -> Array:
+        """Which of the states cannot be left."""
+        left = {source for source, _ in self.moves}
+        return np.array([state not in left for state in self.states])
+
+    @property
+    def causes(self) -> tuple[Label, ...]:
+        return tuple(s for s, ends in zip(self.states, self.is_absorbing, strict=True) if ends)
+
+    def picture(self, design: Array | None) -> Picture:
+        """The graph, with the states in the order in which the moves first leave them."""
+        left, (labels, caption) = list(dict.fromkeys(s for s, _ in self.moves)), self.arrows(design)
+        place = {state: k for k, state in enumerate([*left, *self.causes])}
+        edges = [(place[source], place[target], text) for (source, target), text in labels.items()]
+        return Picture(list(map(str, left)), self.causes, [0.0] * len(left), edges, caption)
+
+    def plot(self, ax: "Axes | None", options: PlotOptions, bands: bool) -> "Axes":
+        if options.at_risk or options.show_censored:
+            raise ModelError("A fit over states is drawn without at_risk and show_censored.")
+        times = np.linspace(0, self.description.last_time, 400 if self.is_stepped else 101)
+        request = Request("state_probabilities", times, *self.fitted_units(None))
+        if self.covariates is None:
+            request = Request(request.kind, times)
+        shares = self.curves(request)
+        limits = self.band(request, shares, 0.95) if bands else None
+        return figures.plot_lines(self.title, times, shares[0], limits, self.states, ax, options)
