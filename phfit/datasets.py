@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-__all__ = ["load_bearing_cage", "load_mgus2", "load_vhf"]
+__all__ = ["load_bearing_cage", "load_cav", "load_mgus2", "load_vhf"]
 
 
 def _load(name: str) -> pd.DataFrame:
@@ -53,3 +53,24 @@ def load_bearing_cage() -> pd.DataFrame:
     {0: 1697, 1: 6}
     """
     return _load("bearing_cage.csv")
+
+
+def load_cav() -> pd.DataFrame:
+    """Examinations of 622 people after a heart transplant (Sharples et al., 2003).
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each visit: ``id``, ``time`` in years since the transplant, and ``state``, which
+        is the grade of disease in the heart's arteries (1 none, 2 mild or moderate, 3 severe) or
+        4 for death, whose time is exact. The covariates are ``age``, ``dage`` (the donor's age),
+        ``sex`` (1 female), ``pdiag`` (the diagnosis, with gaps) and ``cumrej`` (rejections so far).
+        ``firstobs`` marks the transplant, and ``statemax`` is the highest state so far.
+
+    Examples
+    --------
+    >>> import phfit
+    >>> phfit.datasets.load_cav()["state"].value_counts().sort_index().to_dict()
+    {1: 2039, 2: 351, 3: 205, 4: 251}
+    """
+    return _load("cav.csv")

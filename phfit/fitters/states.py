@@ -67,8 +67,15 @@ class StateFitter(Fitter):
         3          2.29  0.27   1.81   2.89
         """
         result = self._process
-        estimate, errors = (each.ravel() for each in result.sojourns(result.designs(X)))
         index = pd.Index([s for s in result.states if s not in result.causes], name="state")
+        return self._limits(*result.sojourns(result.designs(X)), index, X, level)
+
+    @staticmethod
+    def _limits(
+        estimate: Array, errors: Array, index: pd.Index, X: object, level: float
+    ) -> pd.DataFrame:
+        """The table of positive figures that are given by unit and ``index``."""
+        estimate, errors = estimate.ravel(), errors.ravel()
         if X is not None:
             rows = as_rows(X).index.to_flat_index().rename("row")
             index = pd.MultiIndex.from_product([rows, index])

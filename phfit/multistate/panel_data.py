@@ -15,6 +15,7 @@ from phfit.data.arguments import with_named_columns
 from phfit.data.causes import as_labels
 from phfit.data.labels import label_key
 from phfit.data.options import DataOptions
+from phfit.data.population import variables_in
 from phfit.data.tables import counted_rows
 from phfit.data.units import group_codes, refuse_units, varies_within
 from phfit.io.columns import column, is_duration, numbers, refuse_rows, seconds_in
@@ -60,6 +61,16 @@ class Steps:
         """Each step's unit, from 0."""
         return np.cumsum(self.opens >= 0) - 1
 
+    @cached_property
+    def elapsed(self) -> Array:
+        """The time from the unit's first visit to each step's end."""
+        return pd.Series(self.length).groupby(self.unit).cumsum().to_numpy()
+
+    def cuts(self, size: int) -> list[int]:
+        """Where blocks of whole units begin and end, with about so many steps in each."""
+        firsts = np.flatnonzero(self.opens >= 0)
+        return [*firsts[np.unique(firsts // size, return_index=True)[1]].tolist(), len(self)]
+
     def take(self, rows: Array | slice) -> Self:
         """The steps of some whole units."""
         return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self)[:-1]})
@@ -84,6 +95,7 @@ class Panel(NamedTuple):
     layout: Layout
     time_unit: str | None
     notes: list[str]
+    variables: pd.DataFrame | None  # the columns behind each step's design
 
 
 def _times(series: pd.Series, time_unit: str) -> Array:
@@ -95,8 +107,8 @@ def _times(series: pd.Series, time_unit: str) -> Array:
     return values
 
 
-def _state_sets(censored: object, graph: Graph) -> dict[Label, Array]:
-    """The states that each label for an unknown state stands for."""
+def state_sets(censored: object, graph: Graph) -> tuple[list[Label], Array]:
+    """The labels for unknown states, and the sets: each state alone, all, and those labels'."""
     if not isinstance(censored, Mapping):
         sets = dict.fromkeys(as_labels(censored, "censored"), ~graph.is_absorbing)
     else:
@@ -113,7 +125,8 @@ def _state_sets(censored: object, graph: Graph) -> dict[Label, Array]:
             f"In censored, {listed(odd)} must be a label that is no state, and stand for some "
             "states, as in censored={99: [1, 2]}."
         )
-    return sets
+    count = len(graph.states)
+    return list(sets), np.vstack([np.eye(count), np.ones(count), *sets.values()]).astype(bool)
 
 
 def _readings(series: pd.Series, ids: pd.Series, graph: Graph, sets: list[Label]) -> Array:
@@ -267,8 +280,8 @@ def read_panel(
             f"No unit in column {ids.name!r} has visits at two times. Check id_col and time_col: "
             "the table needs a row for each visit, the first included."
         )
-    sets = _state_sets(layout.censored, graph)
-    reading = _readings(states, ids, graph, list(sets))
+    unknowns, sets = state_sets(layout.censored, graph)
+    reading = _readings(states, ids, graph, unknowns)
     notes = _step_notes(ids, graph, time, reading, before, after)
     is_first = np.append(True, unit[before[1:]] != unit[before[:-1]])
     remedy = "The fit is conditional on it. Remove the visits before the first known state."
@@ -296,14 +309,22 @@ def read_panel(
         weight,
         cluster,
         designs,
-        np.vstack([np.eye(count, dtype=bool), np.ones(count, dtype=bool), *sets.values()]),
+        sets,
     )
     start, end = steps.seen
     steps = replace(steps, enters=np.isin(end, graph.exact) & (start != end))
     is_dated = times.dtype.kind == "M" or is_duration(times)
-    time_unit = options.time_unit if is_dated else None
+    time_unit, variables = options.time_unit if is_dated else None, None
+    if effects is not None:
+        variables = variables_in(frame, effects.covariates.variables).iloc[before]
     return Panel(
-        steps, effects, ids.iloc[after], layout._replace(options=options), time_unit, notes
+        steps,
+        effects,
+        ids.iloc[after],
+        layout._replace(options=options),
+        time_unit,
+        notes,
+        variables,
     )
 
 

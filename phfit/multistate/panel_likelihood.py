@@ -45,12 +45,15 @@ def _block(steps: Steps, entrance: Array) -> _Block:
 class Likelihood:
     """Called with theta, it gives the log-likelihood and its gradient."""
 
-    def __init__(self, structure: Structure, steps: Steps) -> None:
+    def __init__(
+        self, structure: Structure, steps: Steps, log_fastest: float | None = None
+    ) -> None:
         self.structure, self.steps = structure, steps
-        firsts = np.flatnonzero(steps.opens >= 0)
-        cuts = [*firsts[np.unique(firsts // _BLOCK, return_index=True)[1]], len(steps)]
+        cuts = steps.cuts(_BLOCK)
         self._blocks = [_block(steps.take(slice(*c)), structure.entrance) for c in pairwise(cuts)]
-        self.log_fastest = float(np.log(_FASTEST / np.median(steps.length[steps.length > 0])))
+        if log_fastest is None:
+            log_fastest = float(np.log(_FASTEST / np.median(steps.length[steps.length > 0])))
+        self.log_fastest = log_fastest
         graph, self._edges = structure.graph, structure.edges.copy()
         # Every entry to an exact state is recorded, so none happens between two rows.
         targets = structure.owner[self._edges[kernels.TARGET]]

@@ -30,7 +30,7 @@ class Maximum(NamedTuple):
     n_at_best: int
 
 
-def crude_counts(graph: Graph, steps: Steps) -> tuple[Array, Array]:
+def _crude_counts(graph: Graph, steps: Steps) -> tuple[Array, Array]:
     """The count of each move and the time in each state, had units taken the shortest ways."""
     size, pairs = len(graph.states), tuple(zip(*graph.moves, strict=True))
     start, end = steps.seen
@@ -53,6 +53,22 @@ def crude_counts(graph: Graph, steps: Steps) -> tuple[Array, Array]:
     return moves[pairs] + unit, times + unit * times.sum() / (moves.sum() + unit)
 
 
+def _from_counts(structure: Structure, counts: Array, times: Array) -> Array:
+    theta, sources = np.zeros(structure.size), [source for source, _ in structure.graph.moves]
+    rates = counts / times[sources]
+    leaving = np.bincount(sources, rates)
+    theta[structure.spans[0]] = np.log(
+        [leaving[state] if move < 0 else rates[move] for state, _, move in structure.links]
+    )
+    theta[structure.spans[2]] = -2.5
+    return theta
+
+
+def crude_start(structure: Structure, steps: Steps) -> Array:
+    """A start from the counts, with no effects and states that are seldom misread."""
+    return _from_counts(structure, *_crude_counts(structure.graph, steps))
+
+
 class Search:
     """The starts and climbs for one table."""
 
@@ -60,19 +76,11 @@ class Search:
         self._graph, self._steps, self._control, self._sample = graph, steps, control, steps
         if len(steps) > 2 * _SAMPLE:
             self._sample = _sample(steps, control.generator(0))
-        self._counts, self._times = crude_counts(graph, self._sample)
+        self._counts, self._times = _crude_counts(graph, self._sample)
         self._unit = float(steps.weight.mean())  # so that tolerances do not depend on the weights
 
-    def crude(self, structure: Structure) -> Array:
-        """A start from the counts, with no effects and states that are seldom misread."""
-        theta, sources = np.zeros(structure.size), [source for source, _ in self._graph.moves]
-        rates = self._counts / self._times[sources]
-        leaving = np.bincount(sources, rates)
-        theta[structure.spans[0]] = np.log(
-            [leaving[state] if move < 0 else rates[move] for state, _, move in structure.links]
-        )
-        theta[structure.spans[2]] = -2.5
-        return theta
+    def _crude(self, structure: Structure) -> Array:
+        return _from_counts(structure, self._counts, self._times)
 
     def _metric(self, structure: Structure) -> Array:
         """About the variances, had every move been seen."""
@@ -87,7 +95,7 @@ class Search:
         metric, budget = self._metric(structure), self._control.max_iter
         ascent = climb(likelihood, theta, metric, budget, tol)
         if (floor := self._floor(structure) > ascent.theta).any() and ascent.value > -np.inf:
-            inside = np.where(floor, self.crude(structure) - 2, ascent.theta)
+            inside = np.where(floor, self._crude(structure) - 2, ascent.theta)
             again = climb(likelihood, inside, metric, budget, tol)
             return again if again.value > ascent.value else ascent
         return ascent
@@ -116,15 +124,15 @@ class Search:
                 break
         return Maximum(structure, ascents[int(values.argmax())], len(ascents), at_best)
 
-    def markov(self, structure: Structure) -> Maximum:
+    def _markov(self, structure: Structure) -> Maximum:
         """The best fit with one phase in each state."""
-        theta, spread = self.crude(structure), np.ones(structure.size)
+        theta, spread = self._crude(structure), np.ones(structure.size)
         spread[structure.spans[1]] = 0.3
         faster = theta.copy()  # the counts miss moves that were undone before the next visit
         faster[structure.spans[0]] += 1.5
         return self._best(structure, [theta, faster], spread, _OTHER_STARTS)
 
-    def grown(self, smaller: Maximum, state: int) -> Maximum:
+    def _grown(self, smaller: Maximum, state: int) -> Maximum:
         """The best fit with one more phase in a state, which is at least as good."""
         old, structure = smaller.structure, smaller.structure.with_phase(state)
         # The new last phase copies the old one, which leaves the likelihood as it was.
@@ -148,7 +156,7 @@ class Search:
             found = found._replace(ascent=self._climb(Likelihood(structure, self._sample), same))
         return found
 
-    def finished(self, found: Maximum) -> tuple[Maximum, Likelihood]:
+    def _finished(self, found: Maximum) -> tuple[Maximum, Likelihood]:
         """The maximum on all the steps, to the full tolerance, and their likelihood."""
         structure, rough, control = found.structure, found.ascent, self._control
         likelihood, metric = Likelihood(structure, self._steps), rough.metric
@@ -165,23 +173,28 @@ class Search:
         ascent.history = rough.history + ascent.history
         return found._replace(ascent=ascent), likelihood
 
+    def refit(self, structure: Structure, theta: Array) -> Ascent:
+        """The maximum from one good start."""
+        rough = self._climb(Likelihood(structure, self._sample), theta)
+        return self._finished(Maximum(structure, rough, 1, 1))[0].ascent
+
     def fit(
         self, structure: Structure, phases: Mapping[int, int | None]
     ) -> tuple[Maximum, Likelihood, list[Maximum]]:
         """The fit with so many phases, or for None as many as BIC likes, and the fits it tried."""
-        found = self.markov(structure)
+        found = self._markov(structure)
         for count in range(2, max((n or 1 for n in phases.values()), default=1) + 1):
             for state in (s for s, n in phases.items() if (n or 1) >= count):
-                found = self.grown(found, state)
-        best, likelihood = self.finished(found)
+                found = self._grown(found, state)
+        best, likelihood = self._finished(found)
         tried = [best]
         while free := [
             s
             for s, n in phases.items()
             if n is None and best.structure.phases[s] < MOST_AUTO_PHASES
         ]:
-            rough = [self.grown(found, state) for state in free]
-            larger = [self.finished(each) for each in rough]
+            rough = [self._grown(found, state) for state in free]
+            larger = [self._finished(each) for each in rough]
             tried += [each for each, _ in larger]
             k = int(np.argmin([bic(each, self._steps) for each, _ in larger]))
             if bic(larger[k][0], self._steps) >= bic(best, self._steps):
@@ -191,8 +204,14 @@ class Search:
 
 
 def bic(found: Maximum, steps: Steps) -> float:
-    """The criterion, whose sample size is the number of steps."""
-    return float(found.structure.size * np.log(steps.weight.sum()) - 2 * found.ascent.value)
+    """The Bayesian information criterion."""
+    count = sample_size(steps.weight[steps.opens >= 0].sum(), steps.weight.sum())
+    return float(found.structure.size * np.log(count) - 2 * found.ascent.value)
+
+
+def sample_size(n_units: float, n_steps: float) -> float:
+    """BIC counts units, but a few units with long histories must not get parameters for free."""
+    return max(n_units, n_steps**0.5)
 
 
 def _sample(steps: Steps, generator: np.random.Generator) -> Steps:

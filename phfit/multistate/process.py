@@ -11,12 +11,13 @@ import numpy as np
 
 from phfit._errors import ModelError
 from phfit._types import Array, Label
+from phfit.inference.bands import positive_limits
 from phfit.models.regression import Request
 from phfit.models.time_lost import OF_ALL_CAUSES, require_finite
 from phfit.plotting import states as figures
 from phfit.plotting.diagram import Picture
 from phfit.plotting.style import PlotOptions
-from phfit.results.kinds import OF_STATES
+from phfit.results.kinds import OF_STATES, limits_of
 from phfit.results.result import Result
 
 if TYPE_CHECKING:
@@ -93,6 +94,17 @@ class ProcessResult(Result):
     @property
     def causes(self) -> tuple[Label, ...]:
         return tuple(s for s, ends in zip(self.states, self.is_absorbing, strict=True) if ends)
+
+    def band(self, request: Request, estimate: Array, level: float) -> dict[str, Array]:
+        if request.kind != "time_in_state" or np.isfinite(request.times).all():
+            return super().band(request, estimate, level)
+        # A time without a horizon is no share of one.
+        errors = self.errors(request)
+        with np.errstate(invalid="ignore"):
+            found = limits_of(request, estimate, errors, level)
+        endless = zip(found.items(), positive_limits(estimate, errors, level), strict=True)
+        is_endless = np.isinf(request.times)[:, None]
+        return {name: np.where(is_endless, other, own) for (name, own), other in endless}
 
     def picture(self, design: Array | None) -> Picture:
         """The graph, with the states in the order in which the moves first leave them."""

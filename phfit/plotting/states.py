@@ -7,7 +7,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from phfit._types import Array, Label
 from phfit.plotting.layers import Layer, finish
-from phfit.plotting.style import PlotOptions, start_at_zero, GREY, Colours, literal, new_axes, new_panels, series_styles
+from phfit.plotting.style import (
+    GREY,
+    Colours,
+    PlotOptions,
+    literal,
+    new_axes,
+    new_panels,
+    series_styles,
+    start_at_zero,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,14 +71,16 @@ def plot_stacked(
 ) -> Axes:
     """Draw shares by time and state as layers that fill the height, with the first on top."""
     ax, styles = new_axes(ax), series_styles(states, color)
-    top, layers = shares.sum(axis=1), []
+    top = shares.sum(axis=1)
+    layers = []
     for k, (share, style) in enumerate(zip(shares.T, styles, strict=True)):
         repeats = [each["color"] for each in styles[:k]].count(style["color"])
         layer = ax.fill_between(
             times, top - share, top, step="post" if as_steps else None, facecolor=style["color"],
             edgecolor="white", lw=0.6, alpha=0.85, hatch=_HATCHES[repeats % len(_HATCHES)],
         )  # fmt: skip
-        top, layers = top - share, [*layers, layer]
+        layers.append(layer)
+        top = top - share
     ax.set(xlabel="time", ylabel="probability of each state", ylim=(0, 1))
     ax.margins(x=0)
     names = [literal(state_name(state)) for state in states]
