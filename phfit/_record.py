@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 from typing import TypeAlias, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from phfit._errors import DataError
 from phfit._types import Array, Label
@@ -47,6 +48,8 @@ def tagged(value: object) -> Json:
         return {"pairs": [[tagged(key), tagged(item)] for key, item in value.items()]}
     if isinstance(value, datetime.timedelta):
         return {"seconds": value.total_seconds()}
+    if isinstance(value, pd.Interval):
+        return {"interval": [tagged(value.left), tagged(value.right), value.closed]}
     return to_json(value)
 
 
@@ -64,6 +67,8 @@ def _untagged(data: Json) -> object:
             return dict(_untagged(pairs))  # type: ignore[call-overload]
         case {"seconds": int(seconds) | float(seconds)}:
             return datetime.timedelta(seconds=seconds)
+        case {"interval": [left, right, str(closed)]}:
+            return pd.Interval(_untagged(left), _untagged(right), closed)  # type: ignore[arg-type, type-var]
         case dict():
             raise ValueError
     return data
@@ -165,7 +170,7 @@ class Record:
     def labels(self, key: str) -> tuple[Label, ...]:
         items = self.value(key)
         plain = isinstance(items, list) and all(
-            isinstance(x, str | int | float | tuple) for x in items
+            isinstance(x, str | int | float | tuple | pd.Interval) for x in items
         )
         self.require(plain, key, "a list of labels")
         assert isinstance(items, list)

@@ -219,8 +219,13 @@ class Dataset(NamedTuple):
     frame: pd.DataFrame
 
 
-def read_for_fitting(table: object, options: DataOptions) -> Dataset:
-    """Validate a table and learn its formulas, and give each warning about it once."""
+def read_for_fitting(
+    table: object, options: DataOptions, *, has_likelihood: bool = True
+) -> Dataset:
+    """Validate a table and learn its formulas, and give each warning about it once.
+
+    Failures at time 0 trouble only an estimator that ``has_likelihood``.
+    """
     frame, options = _counted(table, options, x_as_formula=True)
     options, totals = with_dots_expanded(frame, options), totals_note(frame, options)
     try:
@@ -230,7 +235,8 @@ def read_for_fitting(table: object, options: DataOptions) -> Dataset:
     _refuse_too_many_effects(covariates, len(data.causes))
     if data.cluster is not None and not data.cluster.any():
         raise DataError(f"Column {options.cluster_col!r} has one cluster. Robust errors need many.")
-    at_zero = [note + _rounding_advice(data) for note in zero_time_note(data)]
+    at_zero = zero_time_note(data) if has_likelihood else []
+    at_zero = [note + _rounding_advice(data) for note in at_zero]
     variables = () if covariates is None else covariates.variables
     doubts = leakage_notes(frame, options, data, variables)
     doubts += oversights(frame, options, data, variables)

@@ -14,6 +14,7 @@ from phfit._text import counted, folded, listed
 from phfit._types import Array, Label
 
 MISSING_MARKS = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", ".", "?", "*"}
+ARRAY_WIDTH = "phfit.array_width"  # in the attrs of a table whose columns had no names
 # As Excel writes them in its several languages, and LibreOffice. #N/A marks a missing value.
 _SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[^\W\d][\w/]+ ?[!?]|#NV|#N/[BD]|#{3,}|Err:\d{3}", re.I)
 SECONDS = {
@@ -50,6 +51,7 @@ def with_numbered_names(frame: pd.DataFrame) -> pd.DataFrame:
         return frame
     renamed = frame.copy(deep=False)
     renamed.columns = pd.Index([f"x{k}" for k in frame.columns])
+    renamed.attrs = {**frame.attrs, ARRAY_WIDTH: frame.shape[1]}
     return renamed
 
 

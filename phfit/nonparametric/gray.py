@@ -137,7 +137,7 @@ def gray_test(
     table, options = with_named_columns(df, options)
     table, by = with_column(table, by, "by")
     table, strata = with_column(table, strata, "strata")
-    data, _, _, frame = read_for_fitting(table, options)
+    data, _, _, frame = read_for_fitting(table, options, has_likelihood=False)
 
     def masks_of(name: object, option: str, most: int) -> list[Array]:
         require_constant(series := column(frame, name, option), data)

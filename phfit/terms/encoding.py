@@ -4,21 +4,27 @@ import ast
 import re
 import warnings
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 
-from phfit._errors import DataError
+from phfit._errors import DataError, DataWarning
 from phfit._limits import MAX_COEFFICIENTS
-from phfit._text import folded, listed
+from phfit._text import counted, folded, listed
 from phfit._types import Array, Label
-from phfit.io.columns import column, refuse_rows, with_numbered_names
+from phfit.io.columns import ARRAY_WIDTH, refuse_rows, with_numbered_names
 from phfit.terms.formula_sizes import refuse_huge_numbers, refuse_too_many_columns, size_arguments
 from phfit.terms.formulas import check_names, columns_read, with_names_quoted
 from phfit.terms.parsing import function_of, parse, random_state_kept
-from phfit.terms.variables import check_variables, read_variables, refuse_shared_columns
+from phfit.terms.splines import continued_b_spline
+from phfit.terms.variables import (
+    check_variables,
+    factors_of_columns,
+    read_variables,
+    refuse_shared_columns,
+)
 
 if TYPE_CHECKING:
     from formulaic import ModelSpec
@@ -32,7 +38,8 @@ _LEGACY_FUNCTIONS = {"exp10": lambda x: np.power(x, 10)}
 class Encoding:
     """One formula, with all that it learned from the fitting data.
 
-    With ``legacy_exp10``, ``exp10(x)`` is x**10, as it was when the formula was fitted.
+    With ``legacy_exp10``, ``exp10(x)`` is x**10, as it was when the formula was fitted. ``orders``
+    has the levels of ordered categoricals, and ``array_width`` the columns of a fitted array.
     """
 
     formula: str
@@ -42,17 +49,24 @@ class Encoding:
     categories: dict[str, list[Label]]
     transform_state: dict[str, object]
     legacy_exp10: bool = False
+    orders: dict[str, list[Label]] = field(default_factory=dict)
+    array_width: int | None = None
 
-    def _refuse_unseen(self, frame: pd.DataFrame) -> None:
-        for factor, levels in self.categories.items():
-            for name in self.variables:
-                if factor == name or factor.replace("`", "").startswith(
-                    (f"C({name})", f"C({name},")
-                ):
-                    series = column(frame, name, "the formula")
-                    remedy = f"The categories in the fit are {listed(levels)}."
-                    unseen = ~series.astype(object).isin(levels).to_numpy()
-                    refuse_rows(series, unseen, "a category that the fit has not seen", remedy)
+    def _categoricals(self) -> dict[str, pd.CategoricalDtype]:
+        found = {
+            name: pd.CategoricalDtype(pd.Index(self.categories[factor], tupleize_cols=False))
+            for factor, name in factors_of_columns(self.formula).items()
+            if factor in self.categories
+        }
+        return found | {name: pd.CategoricalDtype(x, True) for name, x in self.orders.items()}
+
+    def _refuse_other_width(self, frame: pd.DataFrame) -> None:
+        width = frame.attrs.get(ARRAY_WIDTH)
+        if self.array_width and width not in (None, self.array_width, len(self.variables)):
+            raise DataError(
+                f"X has {counted(width, 'column')}, and the fitted array had {self.array_width}. "
+                "An array's columns are known by their places, so give the same ones."
+            )
 
     def design(self, frame: pd.DataFrame) -> Array:
         """The design matrix of new rows, centred at the fitting data's means."""
@@ -61,6 +75,7 @@ class Encoding:
 
         if all(re.fullmatch(r"x\d+", name) for name in self.variables):
             frame = with_numbered_names(frame)
+        self._refuse_other_width(frame)
         present = {folded(name) for name in frame.columns}
         if absent := [name for name in self.variables if folded(name) not in present]:
             raise DataError(
@@ -68,8 +83,7 @@ class Encoding:
                 f"found are {listed(frame.columns, 30) or 'none'}."
             )
         refuse_shared_columns(frame, self.variables)
-        values = read_variables(frame, self.variables, self.formula)
-        self._refuse_unseen(frame)
+        values = read_variables(frame, self.variables, self.formula, self._categoricals())
         spec = ModelSpec(
             formula=parse(self.formula).formula,
             na_action="ignore",
@@ -126,7 +140,7 @@ def _materialised(
     """The matrix without its intercept, its columns' names, and what formulaic learned."""
     from formulaic.errors import DataMismatchWarning
 
-    functions = _LEGACY_FUNCTIONS if legacy_exp10 else _FUNCTIONS
+    functions = {"bs": continued_b_spline(), **(_LEGACY_FUNCTIONS if legacy_exp10 else _FUNCTIONS)}
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"), random_state_kept(formula):
             warnings.simplefilter("error", DataMismatchWarning)
@@ -134,7 +148,7 @@ def _materialised(
             table = pd.DataFrame(values, index=range(len(frame)))
             result = spec.get_model_matrix(table, context=functions)
             matrix = np.asfortranarray(result, dtype=float)
-    except DataError:
+    except (DataError, DataWarning):
         raise
     except Exception as error:  # a formula is the user's code, and may raise anything
         remedy = " There are no strata: make that column a covariate, or fit each group by itself."
@@ -182,16 +196,21 @@ def _refuse_lost_columns(names: tuple[str, ...], categories: dict[str, list[Labe
 
 
 def _refuse_dependence(design: Array, sizes: Array, names: tuple[str, ...]) -> None:
+    """``sizes`` are the columns' means, which centring has removed."""
     ranges = np.abs(design).max(axis=0, initial=0)
     if (flat := np.flatnonzero(ranges <= 1e-13 * sizes)).size:
         raise DataError(f"Column {names[flat[0]]!r} is constant, so it has no effect. Remove it.")
     triangle = np.asarray(np.linalg.qr(design / np.linalg.norm(design, axis=0), mode="r"))
     for k, name in enumerate(names):
-        if k >= len(triangle) or abs(triangle[k, k]) < 1e-7:
+        # A power or a product of a year is all but a line in it, and is known to the last digits.
+        is_far_product = ("*" in name or ":" in name) and sizes[k] > ranges[k]
+        least = max(1e-11, 1e-13 * sizes[k] / ranges[k]) if is_far_product else 1e-7
+        if k >= len(triangle) or abs(triangle[k, k]) < least:
             mix = np.linalg.lstsq(triangle[:, :k], triangle[:, k])[0]
             others = [names[i] for i in np.flatnonzero(np.abs(mix) > 1e-5)]
+            remedy = ", or use center() on a column that is far from 0" if is_far_product else ""
             raise DataError(
-                f"Column {name!r} is collinear with {listed(others)}. Remove one of them."
+                f"Column {name!r} is collinear with {listed(others)}. Remove one of them{remedy}."
             )
 
 
@@ -249,6 +268,19 @@ def learn(formula: object, frame: pd.DataFrame, weight: Array) -> tuple[Encoding
     means = weight @ matrix / weight.sum()
     design = matrix - means
     _refuse_dependence(design, np.abs(means), names)
-    encoding = Encoding(formula, variables, names, means, categories, spec.transform_state)
+    encoding = Encoding(
+        formula,
+        variables,
+        names,
+        means,
+        categories,
+        spec.transform_state,
+        orders={
+            name: series.cat.categories.tolist()
+            for name, series in values.items()
+            if series.dtype == "category" and series.cat.ordered
+        },
+        array_width=frame.attrs.get(ARRAY_WIDTH),
+    )
     _refuse_pooling(encoding, frame, design)
     return encoding, design

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from phfit._limits import MAX_COEFFICIENTS
 from phfit._record import Record, tagged
 from phfit._types import Array
 from phfit.terms.base import HAZARD, ROLES, Term
@@ -57,18 +58,28 @@ class Linear(Term):
             "categories": {name: tagged(levels) for name, levels in encoding.categories.items()},
             "transforms": {call: tagged(state) for call, state in encoding.transform_state.items()},
             "legacy_exp10": encoding.legacy_exp10,
+            "orders": {name: tagged(levels) for name, levels in encoding.orders.items()},
+            "array_width": encoding.array_width,
         }
 
     @classmethod
     def read(cls, record: Record) -> Self:
         require_safe(formula := record.text("formula"))
         names = record.texts("columns")
+        record.require(len(names) <= MAX_COEFFICIENTS, "columns", f"at most {MAX_COEFFICIENTS}")
         levels, states = record.record("categories"), record.record("transforms")
         root = record.array("covariance_root", (len(names), len(names)))
         is_valid = not np.tril(root, -1).any() and (np.diag(root) > 0).all()
         record.require(is_valid, "covariance_root", "upper triangular, with a positive diagonal")
         transforms = {call: states.value(call) for call in states.names()}
-        record.require(all(isinstance(s, dict) for s in transforms.values()), "transforms", "pairs")
+        for call, state in transforms.items():
+            states.require(isinstance(state, dict), call, "pairs")
+            assert isinstance(state, dict)
+            # A spline solves a square system in its knots, of which it has under two a column.
+            is_small = np.size(np.array(state.get("knots"), object)) <= 2 * len(names) + 10
+            states.require(is_small, call, "a spline with knots for its columns, and no more")
+        has_orders = "orders" in record.names()  # files of formats 1 and 2 lack it, and the width
+        orders = record.record("orders") if has_orders else Record({}, "orders")
         encoding = Encoding(
             formula,
             record.texts("variables"),
@@ -77,5 +88,7 @@ class Linear(Term):
             {factor: list(levels.labels(factor)) for factor in levels.names()},
             transforms,
             record.flag("legacy_exp10"),
+            {name: list(orders.labels(name)) for name in orders.names()},
+            record.integer("array_width") if has_orders and record.has("array_width") else None,
         )
         return cls(encoding, root, record.text("acts_on", ROLES))

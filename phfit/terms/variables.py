@@ -1,6 +1,8 @@
 """A formula's columns, complete and in the dtypes that formulaic reads as intended."""
 
 import ast
+import re
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from numbers import Real
 
@@ -9,27 +11,33 @@ import pandas as pd
 
 from phfit._errors import DataError, DataWarning, warn
 from phfit._limits import MAX_COEFFICIENTS
-from phfit._text import folded, listed
+from phfit._text import folded, listed, plain
 from phfit.io.columns import column, column_name, refuse_rows
 from phfit.terms.parsing import Factor, function_of, parse
 
 _FEW_CODES = 10
+_STAGE = re.compile(r"\d( ?[A-Za-z]{1,2}\d?|\+)?")
 _BITWISE = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert, ast.LShift, ast.RShift)
 _DATES = ("date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period")
 
 
-def _from_objects(series: pd.Series) -> pd.Series:
+def _are_stages(levels: Iterable[object]) -> bool:
+    return all(_STAGE.fullmatch(str(plain(level))) for level in levels)
+
+
+def _from_objects(series: pd.Series, is_declared: bool) -> pd.Series:
     values = pd.Series(series.to_numpy(dtype=object), dtype=object)
     if (inferred := values.infer_objects()).dtype.kind in "biuf":
         return inferred
     kinds = set(map(type, values))
     if all(issubclass(kind, Real | Decimal | np.bool_) for kind in kinds):
         return values.astype(float)
-    if len(kinds) > 1:
-        is_text = np.array([isinstance(value, str) for value in values])
-        remedy = "Correct them or remove those rows; for categories, make the whole column text."
-        if not is_text.all():
+    if len(kinds) > 1 and not (is_text := np.array([isinstance(v, str) for v in values])).all():
+        if not (is_declared or _are_stages(values.unique())):
+            remedy = f"Correct them or remove those rows; for categories, write C({series.name})."
             refuse_rows(series, is_text, "missing values or text among numbers", remedy)
+        if is_text.any():
+            values = values.map(lambda value: str(plain(value)))
     if (levels := values.nunique()) > MAX_COEFFICIENTS:
         raise DataError(
             f"Column {series.name!r} is text with {levels:,} different values, above the limit of "
@@ -38,7 +46,7 @@ def _from_objects(series: pd.Series) -> pd.Series:
     return values
 
 
-def _variable(frame: pd.DataFrame, name: str) -> pd.Series:
+def _complete(frame: pd.DataFrame, name: str) -> pd.Series:
     series = column(frame, name, "the formula")
     missing = series.isna()
     if series.dtype.kind not in "biufmM":
@@ -48,8 +56,28 @@ def _variable(frame: pd.DataFrame, name: str) -> pd.Series:
             raise DataError(f"Column {name!r} must hold one plain value in each row.") from None
     remedy = "Fill them in or remove those rows; none is dropped unasked."
     refuse_rows(series, missing.to_numpy(dtype=bool), "missing values", remedy)
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        return series.cat.remove_unused_categories().reset_index(drop=True)
+    return series
+
+
+def _as_fitted(series: pd.Series, dtype: pd.CategoricalDtype) -> pd.Series:
+    """New rows' values as the fit's categories, which may be written otherwise, as 2 for '2'."""
+    codes, found = pd.factorize(series)
+    levels = dtype.categories.tolist()
+    equal = {level: k for k, level in enumerate(levels)}
+    spelt = {str(plain(level)): k for k, level in enumerate(levels)}
+    places = np.array([equal.get(x, spelt.get(str(plain(x)), -1)) for x in found], int)[codes]
+    remedy = f"The categories in the fit are {listed(levels)}."
+    refuse_rows(series, places < 0, "a category that the fit has not seen", remedy)
+    return pd.Series(pd.Categorical.from_codes(places, dtype=dtype), name=series.name)
+
+
+def _stands_for_numbers(series: pd.Series) -> bool:
+    levels = series.cat.categories
+    return levels.dtype.kind in "iuf" and (levels.is_monotonic_increasing or not series.cat.ordered)
+
+
+def _typed(series: pd.Series, is_declared: bool) -> pd.Series:
+    name = series.name
     if series.dtype.kind in "mM":
         raise DataError(f"Column {name!r} holds dates or time spans. Convert it to numbers.")
     if series.dtype.kind == "c":
@@ -58,7 +86,7 @@ def _variable(frame: pd.DataFrame, name: str) -> pd.Series:
         return pd.Series(series.to_numpy(dtype=np.uint64))
     if series.dtype.kind in "biuf":
         return pd.Series(series.to_numpy(dtype=float if series.dtype.kind == "f" else np.int64))
-    return _from_objects(series)
+    return _from_objects(series, is_declared)
 
 
 def _operator(node: ast.AST) -> ast.AST | None:
@@ -68,6 +96,25 @@ def _operator(node: ast.AST) -> ast.AST | None:
 def _made_categorical(formula: str) -> set[str]:
     factors = parse(formula).factors
     return {n for f in factors for c in f.nodes() if function_of(c) == "C" for n in f.names(c)}
+
+
+def factors_of_columns(formula: str) -> dict[str, str]:
+    """The factors that are a column as it stands, alone or within C(), and that column's name."""
+    found = {}
+    for factor in parse(formula).factors:
+        code = factor.code
+        if isinstance(code, ast.Call) and function_of(code) == "C" and code.args:
+            code = code.args[0]
+        if (isinstance(code, ast.Name) or function_of(code) == "Q") and factor.names(code):
+            found[factor.text] = min(factor.names(code))
+    return found
+
+
+def _declared(formula: str) -> set[str]:
+    """The columns whose own values C() makes the categories."""
+    whole = factors_of_columns(formula)
+    factors = (f for f in parse(formula).factors if function_of(f.code) == "C")
+    return {whole[factor.text] for factor in factors if factor.text in whole}
 
 
 def _operands(factors: list[Factor], operators: tuple[type, ...]) -> set[str]:
@@ -85,10 +132,31 @@ def _operands(factors: list[Factor], operators: tuple[type, ...]) -> set[str]:
 
 
 def read_variables(
-    frame: pd.DataFrame, names: tuple[str, ...], formula: str
+    frame: pd.DataFrame,
+    names: tuple[str, ...],
+    formula: str,
+    fitted: Mapping[str, pd.CategoricalDtype] | None = None,
 ) -> dict[str, pd.Series]:
-    """Whole numbers become floats, whose powers cannot wrap around; categories and flags do not."""
-    values = {name: _variable(frame, name) for name in names}
+    """The columns, with the categories that were ``fitted`` if the rows are new.
+
+    Whole numbers become floats, whose powers cannot wrap around; categories and flags do not.
+    """
+    values, declared = {}, _declared(formula)
+    whole = set(factors_of_columns(formula).values())
+    for name in names:
+        series = _complete(frame, name)
+        if fitted and name in fitted:
+            series = _as_fitted(series, fitted[name])
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            # A fit has learned the order of what C() declares, so new rows need not carry it.
+            is_category = name in whole and (fitted is None or name not in declared)
+            if is_category or not _stands_for_numbers(series):
+                is_learned = name in whole and fitted is None
+                series = series.cat.remove_unused_categories() if is_learned else series
+                values[name] = series.reset_index(drop=True)
+                continue
+            series = series.astype(series.cat.categories.dtype)
+        values[name] = _typed(series, name in declared)
     factors = parse(formula).factors
     numeric = [factor for factor in factors if function_of(factor.code) != "C"]
     categorical = _made_categorical(formula) - _operands(numeric, (ast.Pow,))
@@ -115,7 +183,7 @@ def refuse_shared_columns(frame: pd.DataFrame, names: tuple[str, ...]) -> None:
 
 def check_variables(values: dict[str, pd.Series], formula: str) -> None:
     """Refuse a column that cannot be fitted, and announce one that became categories by chance."""
-    declared = _made_categorical(formula)
+    declared = _declared(formula)
     bare = {factor.text for factor in parse(formula).factors if factor.is_column}
     for name, series in values.items():
         levels = pd.Series(series.unique())

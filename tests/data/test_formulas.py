@@ -10,11 +10,13 @@ import formulaic
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import BSpline, CubicSpline
 
 import phfit
+from phfit._record import Record, to_json
 from phfit.terms.encoding import learn
 from phfit.terms.formulas import require_safe
+from phfit.terms.linear import Linear
 
 N = 120
 _generator = np.random.default_rng(0)
@@ -247,3 +249,80 @@ def test_large_but_sensible_formulas_may_be_saved(formula):
 def test_text_is_not_repeated():
     with pytest.raises(phfit.DataError, match="arithmetic on column 'site'"):
         learned("I(site * 99999999999)")
+
+
+GRADE = pd.Categorical.from_codes(DOSE % 3 * 2, ["low", "odd", "mid", "rare", "high"], ordered=True)
+STAGE = np.array([1, 2, "3A"], dtype=object)[DOSE % 3]
+ORDINARY = TABLE.assign(
+    group=pd.Categorical(DOSE % 3, [2, 0, 1]),
+    grade=GRADE,
+    stage=STAGE,
+    band=pd.cut(X, [1, 2, np.inf]),
+)
+
+
+@pytest.mark.parametrize(
+    ("formula", "columns", "new"),
+    [
+        ("group", [DOSE % 3 == 0, DOSE % 3 == 1], {"group": 1}),
+        ("C(group)", [DOSE % 3 == 0, DOSE % 3 == 1], {"group": 1.0}),
+        ("log(group + 1)", [np.log(DOSE % 3 + 1)], {"group": 1}),
+        ("C(group > 0)", [DOSE % 3 > 0], {"group": 1}),
+        ("C(dose) + dose:x", [*(k == DOSE for k in range(2, 6)), DOSE * X], {"dose": 1, "x": X[0]}),
+        ("stage", [STAGE == 2, STAGE == "3A"], {"stage": 2}),
+        ("C(stage)", [STAGE == 2, STAGE == "3A"], {"stage": "2"}),
+        ("I(grade >= 'mid')", [DOSE % 3 >= 1], {"grade": "mid"}),
+        ("C(grade > 'rare')", [DOSE % 3 == 2], {"grade": "odd"}),
+        ("band", [X > 2], {"band": str(ORDINARY["band"][0])}),
+    ],
+)
+def test_ordinary_categories_for_new_rows_and_after_saving(formula, columns, new):
+    assert_columns(formula, ORDINARY, *columns)
+    term, design = Linear.learn(formula, ORDINARY, np.ones(N), "hazard")
+    for each in (term, Linear.read(Record(to_json(term.fields()), "term"))):
+        np.testing.assert_allclose(each.columns(ORDINARY), design, atol=1e-12)
+        np.testing.assert_allclose(each.columns(pd.DataFrame([new])), design[:1], atol=1e-12)
+
+
+def test_categories_from_a_threshold_on_many_values():
+    x = np.linspace(-1, 1, 500)
+    assert_columns("C(x > 0)", pd.DataFrame({"x": x}), x > 0)
+
+
+def test_powers_of_a_year_span_those_of_a_centred_year():
+    year = 2010 + np.arange(N) % 5
+    design = learned("year + I(year**2) + I(year**3)", pd.DataFrame({"year": year}))[1]
+    basis, cube = np.linalg.qr(design)[0], (year - 2012.0) ** 3
+    np.testing.assert_allclose(basis @ (basis.T @ cube), cube, atol=1e-4)
+    with pytest.raises(phfit.DataError, match="collinear"):
+        learned("year + I(year**2) + I(year**3)", pd.DataFrame({"year": year.clip(0, 2012)}))
+
+
+def test_a_b_spline_goes_on_along_its_tangent():
+    encoding = learned("bs(x, df=5)")[0]
+    (state,) = encoding.transform_state.values()
+    spline, ends = BSpline(state["knots"], np.eye(6)[:, 1:], 3), np.array([X.min(), X.max()])
+    beyond = np.array([[-0.05], [0.1]])
+    found = encoding.design(pd.DataFrame({"x": ends + beyond[:, 0]})) + encoding.means
+    np.testing.assert_allclose(found, spline(ends) + beyond * spline(ends, 1), atol=1e-5)
+    with pytest.warns(phfit.DataWarning, match="straight line for 1 row far outside"):
+        encoding.design(pd.DataFrame({"x": [2, 9]}))
+
+
+def test_a_saved_spline_with_too_many_knots():
+    fields = Linear.learn("cr(x, df=3)", TABLE, np.ones(N), "hazard")[0].fields()
+    (state,) = fields["transforms"].values()
+    next(pair for pair in state["pairs"] if pair[0] == "knots")[1] = list(range(300))
+    with pytest.raises(phfit.DataError, match="knots for its columns"):
+        Linear.read(Record(to_json(fields), "term"))
+
+
+def test_an_array_of_another_width(tmp_path):
+    y = pd.DataFrame({"time": X, "cause": FLAG})
+    fit = phfit.CoxianFitter(1).fit(np.column_stack([Z, DOSE]), y)
+    for each in (fit, phfit.load(fit.save(tmp_path / "fit.json"))):
+        each.predict_survival_function([1], {"x0": 1, "x1": 2, "x2": 3})
+        with pytest.raises(phfit.DataError, match="3 columns, and the fitted array had 2"):
+            each.predict_survival_function([1], np.ones((4, 3)))
+        with pytest.raises(phfit.DataError, match="3 columns"):
+            each.score(np.column_stack([FLAG, Z, DOSE]), y)
