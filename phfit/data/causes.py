@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from decimal import Decimal
 from numbers import Real
 from typing import cast
 
@@ -64,7 +65,7 @@ def _factorised(series: pd.Series) -> tuple[Array, list[Label]]:
         raise DataError(f"Column {series.name!r} must hold one plain label in each row.") from None
     if len(found) > MAX_CAUSES + len(CENSORING):
         raise _too_many(series, len(found))
-    labels = [plain(label) for label in found]
+    labels = [plain(float(x) if isinstance(x, Decimal) else x) for x in found]
     odd = [not isinstance(label, str | int) for label in labels]
     if any(odd):
         refuse_rows(

@@ -10,7 +10,7 @@ from collections.abc import Collection, Hashable
 
 from phfit._text import folded, listed, plain
 from phfit._types import Label
-from phfit.io.columns import MISSING_MARKS
+from phfit.io.columns import MISSING_MARKS, with_plain_digits
 
 CENSORING = (0, "false", "censored", "censor", "cens", "suspended", "suspension")
 _NO_CAUSE = {*MISSING_MARKS, "unknown", "total", "sum"}
@@ -44,7 +44,7 @@ def label_key(label: Label) -> Hashable:
     """What stays the same between 1, 1.0 and '1', or between 'Wear' and 'wear '."""
     if not isinstance(label, str):
         return label
-    text = folded(label)
+    text = with_plain_digits(folded(label))
     return plain(float(text)) if re.fullmatch(r"[+-]?\d{1,15}(\.0*)?", text, re.A) else text
 
 

@@ -23,6 +23,7 @@ from phfit.data.options import ROUNDINGS, DataOptions
 from phfit.data.oversights import oversights
 from phfit.data.totals import totals_note
 from phfit.data.units import group_codes, refuse_units, unit_codes, varies_within
+from phfit.data.value_labels import with_labelled_zero, with_missing_labels, with_zero_note
 from phfit.io.columns import column, is_duration, non_negative, numbers, refuse_rows
 from phfit.terms.covariates import Covariates
 from phfit.terms.linear import Linear
@@ -85,10 +86,16 @@ def _coding(
     survivors: Array | None,
 ) -> Coding:
     status = None if options.status_col is None else column(frame, options.status_col, "status_col")
+    censored = options.censored
+    if status is not None:
+        censored = with_labelled_zero(frame, status, censored)
     if options.event_col is None:
-        return code_without_causes(len(frame), status, options.censored, causes)
-    labels = column(frame, options.event_col, "event_col")
-    return code_causes(labels, status, options.censored, options.unknown_cause, causes, survivors)
+        return code_without_causes(len(frame), status, censored, causes)
+    labels = with_missing_labels(frame, column(frame, options.event_col, "event_col"), options)
+    if status is None:
+        censored = with_labelled_zero(frame, labels, censored)
+    coding = code_causes(labels, status, censored, options.unknown_cause, causes, survivors)
+    return with_zero_note(frame, labels, coding) if censored is None and not causes else coding
 
 
 def _outcomes(

@@ -14,7 +14,7 @@ import pandas as pd
 from phfit._errors import DataError, DataWarning, warn
 from phfit._text import folded, listed, plain
 from phfit._types import Array
-from phfit.io.columns import MISSING_MARKS
+from phfit.io.columns import MISSING_MARKS, with_plain_digits
 
 _FEW_CODES = 20  # a column with no more whole numbers than this may be one of labels
 _GROUPING = " '\u2019"
@@ -43,6 +43,7 @@ _THOUSANDS = {".": "," + _GROUPING, ",": "." + _GROUPING}
 _PATTERNS = {mark: _number_pattern(mark, signs) for mark, signs in _THOUSANDS.items()}
 _PLAIN = {mark: str.maketrans(mark, ".", signs) for mark, signs in _THOUSANDS.items()}
 _USUAL_MISSING_MARKS = {*MISSING_MARKS, *map(str.upper, MISSING_MARKS), "NaN", "None"}
+_ODD_NUMERAL = re.compile(r"[\u2212\uff0b-\uff0f]|[^\D0-9]")
 _INVISIBLE = str.maketrans({"\u2212": "-", "\u200b": None, "\ufeff": None})
 
 
@@ -50,11 +51,10 @@ def tidy(cell: object) -> object:
     """Text without stray or unusual spaces; anything else as it is."""
     if not isinstance(cell, str):
         return cell
-    return " ".join(
-        (
-            cell if cell.isascii() else unicodedata.normalize("NFC", cell).translate(_INVISIBLE)
-        ).split()
-    )
+    if cell.isascii():
+        return " ".join(cell.split())
+    visible = unicodedata.normalize("NFC", cell).translate(_INVISIBLE)
+    return with_plain_digits(" ".join(visible.split()))
 
 
 def is_value(cell: object) -> bool:
@@ -79,7 +79,11 @@ def _is_tidy(text: str) -> bool:
         return False
     if text.isascii():
         return not any(space in text for space in "\t\n\v\f\r\x1c\x1d\x1e\x1f")
-    return text.isprintable() and "\u2212" not in text and unicodedata.is_normalized("NFC", text)
+    return (
+        text.isprintable()
+        and not _ODD_NUMERAL.search(text)
+        and unicodedata.is_normalized("NFC", text)
+    )
 
 
 def _tidy_texts(texts: Array) -> list[str]:
@@ -340,16 +344,22 @@ def _without_labels(
     }
 
 
+def _as_span(value: object) -> object:
+    if isinstance(value, datetime.time):
+        return datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min
+    if isinstance(value, datetime.datetime) and value.year == 1900:
+        # Excel's day 1 is 1 January 1900, and it takes that year for a leap year.
+        return value - datetime.datetime(1899, 12, 31 - (value.month > 2))
+    return value
+
+
 def _with_clock_times_as_spans(values: Array) -> Array:
-    """A spreadsheet gives a duration under a day as a time of day, in some of its formats."""
-    if not any(isinstance(value, datetime.timedelta) for value in values):
+    """In some formats a duration is a time of day, or if it is longer, a moment early in 1900."""
+    if not any(isinstance(value, datetime.timedelta | datetime.time) for value in values):
         return values
-    midnight = datetime.datetime.min
-    spans = [
-        datetime.datetime.combine(midnight, v) - midnight if isinstance(v, datetime.time) else v
-        for v in values
-    ]
-    return np.array(spans, dtype=object)
+    if any(isinstance(value, datetime.date) and value.year != 1900 for value in values):
+        return values
+    return np.array([_as_span(value) for value in values], dtype=object)
 
 
 def assemble(

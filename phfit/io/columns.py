@@ -3,6 +3,7 @@
 import datetime
 import difflib
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Protocol, runtime_checkable
 
@@ -17,6 +18,7 @@ MISSING_MARKS = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", ".
 ARRAY_WIDTH = "phfit.array_width"  # in the attrs of a table whose columns had no names
 # As Excel writes them in its several languages, and LibreOffice. #N/A marks a missing value.
 _SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[^\W\d][\w/]+ ?[!?]|#NV|#N/[BD]|#{3,}|Err:\d{3}", re.I)
+_DIGITS_AND_SIGNS = re.compile(r"(?=.*\d)[\d .,:/+\-\uff0b-\uff0f\uff1a]+")
 SECONDS = {
     "seconds": 1.0,
     "minutes": 60.0,
@@ -139,6 +141,14 @@ def column(frame: pd.DataFrame, name: Label, option: str) -> pd.Series:
     return frame[column_name(frame, name, option)]
 
 
+def with_plain_digits(text: str) -> str:
+    """A number or a date in ASCII, if it has full-width signs or the digits of another script."""
+    if text.isascii() or not _DIGITS_AND_SIGNS.fullmatch(text):
+        return text
+    narrow = unicodedata.normalize("NFKC", text)
+    return "".join(str(unicodedata.decimal(sign, sign)) for sign in narrow)
+
+
 def seconds_in(time_unit: str) -> float:
     """The length of a named unit of time."""
     if not isinstance(time_unit, str) or time_unit not in SECONDS:
@@ -188,7 +198,10 @@ def numbers(series: pd.Series, time_unit: str = "days") -> Array:
         return series.to_numpy(dtype=float, na_value=np.nan, copy=True)
     cells = series.astype(object)
     values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan, copy=True)
-    unread = np.isnan(values) & ~_blanks(cells, np.isnan(values))
+    if (unread := np.isnan(values) & ~_blanks(cells, np.isnan(values))).any():
+        texts = cells[unread].astype(str).map(with_plain_digits)
+        values[unread] = pd.to_numeric(texts, errors="coerce")
+        unread &= np.isnan(values)
     remedy = (
         "Correct it. A date must first become the time since the start, and a time such as 100+ "
         "or >100 is written as 100 with a censoring label."

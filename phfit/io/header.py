@@ -17,6 +17,12 @@ from phfit.io.columns import MISSING_MARKS
 USUAL_NAMES = {"time", "cause", "entry", "weight", "lower", "status", "id", "from_state"}
 LOOKED_AT = 300
 _NAME = re.compile(r"(?![<>~]).*[^\W\d]")
+_UNIT = re.compile(
+    r"\[.*\]|\(.*\)|(in )?(s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|wks?|weeks?|mos?"
+    r"|months?|y|yrs?|years?|cycles|km|mi|miles|std\.?|stunden|tage|monate|jahre)"
+    r"|%|°[cf]|[kmµ]?[gmlv](/\w+)?|[km]?(pa|hz|n|w)|rpm|bar|psi|text|code",
+    re.I,
+)
 
 
 class Row(NamedTuple):
@@ -94,10 +100,31 @@ def _has_row_names(width: int, rows: list[Row]) -> bool:
     return [cells[0] for _, cells in rows] == [str(k + 1) for k in range(len(rows))]
 
 
+def _is_units(rows: list[Row], position: int) -> bool:
+    """Whether a row gives the units of the names above it, and of numbers below it."""
+    if any(map(is_value, rows[position].cells)):
+        return False
+    above, row, *below = ([*map(tidy, cells)] for _, cells in rows[position - 1 : position + 4])
+    names, cells = ([cell for cell in each if cell != ""] for each in (above, row))
+    if len(names) < len(cells) or any(map(is_value, names + cells)):
+        return False
+    units = [k for k, cell in enumerate(row) if _UNIT.fullmatch(str(cell))]
+    if not any(k < len(each) and is_value(each[k]) for k in units for each in below):
+        return False
+    others = [c for c in map(folded, cells) if c not in MISSING_MARKS and not _UNIT.fullmatch(c)]
+    if USUAL_NAMES & set(others):
+        return False
+    return 2 * len(others) < len(names) or bool(USUAL_NAMES & set(map(folded, names)))
+
+
 def split_header(rows: list[Row], header_line: int | None) -> tuple[list[str], list[Row]]:
     """The column names and the rows under them, from rows of which none is blank."""
     if not rows:
         raise DataError("The file is empty.")
+    places = range(1, min(len(rows), LOOKED_AT))
+    named_at = (k for k in places if header_line in (None, rows[k - 1].line))
+    if (k := next((k for k in named_at if _is_units(rows, k)), None)) is not None:
+        rows = rows[:k] + rows[k + 1 :]
     position: int | None
     if header_line is None:
         is_from_r = len(rows) > 3 and _has_row_names(len(rows[0].cells), rows[1:])

@@ -1,5 +1,6 @@
 """Reading a table from a file as people save it."""
 
+import datetime
 import io
 from itertools import islice
 from numbers import Integral
@@ -10,7 +11,7 @@ import pandas as pd
 from phfit._errors import DataError
 from phfit._files import FilePath
 from phfit._text import folded
-from phfit.io import bulk, dates, labelled
+from phfit.io import archives, bulk, dates, labelled
 from phfit.io.cells import Column, NumberColumn, assemble
 from phfit.io.columns import column
 from phfit.io.decoding import TextFile, detect_encoding
@@ -60,9 +61,10 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a table from text (CSV and its like), Excel, Parquet, Stata, SAS or SPSS.
 
-    Encodings, delimiters, decimal commas, thousands separators, titles, blank rows and stray spaces
-    are recognised. Each option is needed only where a file is ambiguous, and the error then names
-    it. Labels such as "NA" stay labels, and value labels take the place of their codes.
+    Encodings, delimiters, decimal commas, thousands separators, titles, a row of units, blank rows
+    and stray spaces are recognised, and text may be compressed. Each option is needed only where a
+    file is ambiguous, and the error then names it. Labels such as "NA" stay labels, and value
+    labels take the place of their codes.
 
     Parameters
     ----------
@@ -110,9 +112,11 @@ def read_table(
         raise DataError("Give both start_col and end_col, or neither.")
     if header_line is not None and (not isinstance(header_line, Integral) or header_line < 1):
         raise DataError(f"header_line is a line number, counted from 1; got {header_line!r}.")
-    source, epoch = Path(path).expanduser(), dates.EXCEL_EPOCH
+    source = Path(path).expanduser()
+    epoch: datetime.datetime | None = dates.EXCEL_EPOCH
     with source.open("rb") as opened:
-        stream = opened if opened.seekable() else io.BytesIO(opened.read())
+        packed = opened if opened.seekable() else io.BytesIO(opened.read())
+        stream = archives.unpacked(packed)
         head = stream.read(labelled.SIGNATURE_SIZE)
         stream.seek(0)
         if head.startswith(b"\xd0\xcf\x11\xe0"):
@@ -120,8 +124,11 @@ def read_table(
                 "The file is an old xls workbook, or has a password. Save it as xlsx or CSV."
             )
         if kind := labelled.format_of(head):
-            frame = labelled.read(kind, source, encoding)
-        elif head.startswith(b"PK\x03\x04"):
+            if stream is not packed:
+                raise DataError(f"The file is a compressed {kind} file. Unpack it first.")
+            named = {folded(name) for name in (start_col, end_col) if name is not None}
+            frame, epoch = labelled.read(kind, source, encoding, named), None
+        elif head.startswith(archives.ZIP):
             rows, epoch = read_sheet(stream, sheet)
             names, body = split_header(list(filled(rows)), header_line)
             columns = _named(names, [*columns_of(names, body)])

@@ -4,7 +4,8 @@ import datetime
 import re
 import warnings
 import zipfile
-from itertools import islice
+from collections.abc import Iterable
+from itertools import chain, islice
 from numbers import Integral
 from typing import BinaryIO
 
@@ -14,6 +15,8 @@ from phfit.io.cells import is_value
 from phfit.io.header import LOOKED_AT, Row, filled
 
 _ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")  # how a workbook keeps a control character
+_MOST_ROWS = 2**20  # Excel's own
+_MOST_CELLS = 50_000_000  # minutes of reading, and gigabytes
 _FORMULA_TAG = re.compile(rb"<(?:\w+:)?f[ >/]")
 
 
@@ -21,6 +24,31 @@ def _cell(value: object) -> object:
     if isinstance(value, str):
         return _ESCAPE.sub(lambda match: chr(int(match[1], 16)), value)
     return "" if value is None else value
+
+
+def _trimmed(values: tuple[object, ...]) -> list[object]:
+    """A row's cells up to the last that holds something. Formatted ones may go on for thousands."""
+    cells, left = [], len(values) - values.count(None)
+    for value in values:
+        if not left:
+            break
+        left -= value is not None
+        cells.append(_cell(value))
+    return cells
+
+
+def _rows(lines: Iterable[tuple[object, ...]], title: str) -> list[Row]:
+    rows, width, scanned = [], 0, 0
+    for line, values in enumerate(lines, start=1):
+        if cells := _trimmed(values):
+            rows.append(Row(line, cells))
+        width, scanned = max(width, len(cells)), scanned + len(values)
+        if line > _MOST_ROWS or width * len(rows) > _MOST_CELLS or scanned > 5 * _MOST_CELLS:
+            raise DataError(
+                f"Sheet {title!r} is above the limit of {_MOST_ROWS:,} rows or {_MOST_CELLS:,} "
+                "cells. Delete the rows and columns around the table, or save it as CSV."
+            )
+    return rows
 
 
 def _holds_data(rows: list[Row]) -> bool:
@@ -45,7 +73,7 @@ def _only_table(sheets: dict[str, list[Row]]) -> str:
     return next(iter(tables or [t for t, rows in sheets.items() if any(filled(rows))] or sheets))
 
 
-def _uncalculated(stream: BinaryIO, title: str) -> list[str]:
+def _uncalculated(stream: BinaryIO, title: str, rows: list[Row]) -> list[str]:
     """The cells of a sheet whose formulas have no saved value, as when a program wrote them."""
     import openpyxl
 
@@ -53,11 +81,11 @@ def _uncalculated(stream: BinaryIO, title: str) -> list[str]:
         parts = (name for name in archive.namelist() if "worksheets/" in name)
         if not any(_FORMULA_TAG.search(archive.read(name)) for name in parts):
             return []
-    versions = []
+    versions, width = [], max((len(row.cells) for row in rows), default=0) + 1
     for data_only in (False, True):
         sheet = openpyxl.load_workbook(stream, read_only=True, data_only=data_only)[title]
         sheet.reset_dimensions()
-        versions.append([cell for row in sheet.iter_rows() for cell in row])
+        versions.append(chain.from_iterable(sheet.iter_rows(max_col=width)))
     saved = [value for formula, value in zip(*versions, strict=True) if formula.data_type == "f"]
     # Some programs save 0 for every formula. One that gave empty text has the type of text.
     if len(saved) > 1 and all(cell.value == 0 and cell.data_type == "n" for cell in saved):
@@ -78,10 +106,9 @@ def read_sheet(stream: BinaryIO, sheet: str | int | None) -> tuple[list[Row], da
             sheets = {}
             for title in visible if sheet is None else [_named_sheet(sheet, titles, visible)]:
                 book[title].reset_dimensions()  # some programs state them wrongly
-                lines = enumerate(book[title].iter_rows(values_only=True), start=1)
-                sheets[title] = [Row(line, [*map(_cell, values)]) for line, values in lines]
+                sheets[title] = _rows(book[title].iter_rows(values_only=True), title)
             title = _only_table(sheets)
-            uncalculated = _uncalculated(stream, title)
+            uncalculated = _uncalculated(stream, title, sheets[title])
     except DataError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise

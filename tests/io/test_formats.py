@@ -1,6 +1,7 @@
 """Workbooks, and the files of statistical programs."""
 
 import datetime
+import decimal
 import zipfile
 from types import SimpleNamespace
 
@@ -164,3 +165,130 @@ def test_a_date_far_in_the_future_does_not_stop_the_reading(tmp_path):
     days = [datetime.date(2020, 1, 1), datetime.date(2020, 1, 11), datetime.date(9999, 12, 31)]
     pyreadstat.write_sav(pd.DataFrame([days], columns=[*"abc"]), str(tmp_path / "t.sav"))
     assert phfit.read_table(tmp_path / "t.sav", start_col="a", end_col="b")["time"].tolist() == [10]
+
+
+def written(tmp_path, writer, table, **keywords):
+    path = str(tmp_path / "table")
+    getattr(pytest.importorskip("pyreadstat"), writer)(pd.DataFrame(table), path, **keywords)
+    return path
+
+
+NEW_YEAR = datetime.datetime(2020, 1, 1)
+DAY_1960 = (NEW_YEAR - datetime.datetime(1960, 1, 1)).days
+SECOND_1582 = (NEW_YEAR - datetime.datetime(1582, 10, 14)).total_seconds()
+
+
+@pytest.mark.parametrize(
+    ("writer", "shown", "number"),
+    [
+        *(("write_dta", shown, DAY_1960) for shown in ("%tdDD/NN/CCYY", "%-td", "%dM_d,_CY")),
+        *(("write_dta", shown, DAY_1960 * 864e5) for shown in ("%tcDDmonCCYY", "%tcHH:MM", "%tC")),
+        *(("write_dta", f"%t{k}", 60 * n) for k, n in zip("wmqh", (52, 12, 4, 2), strict=True)),
+        ("write_dta", "%ty", 2020),
+        *(("write_xport", shown, DAY_1960) for shown in ("WORDDATE18.", "MONYY7.", "YEAR4.")),
+        *(("write_xport", shown, DAY_1960 * 86400) for shown in ("DTDATE9.", "E8601DZ25.")),
+        *(("write_sav", shown, SECOND_1582) for shown in ("MOYR8", "QYR8", "DATETIME20")),
+    ],
+)
+def test_a_date_in_any_display_format(tmp_path, writer, shown, number):
+    table = {"a": [float(number)], "b": ["2020-01-11"]}
+    path = written(tmp_path, writer, table, variable_format={"a": shown})
+    assert phfit.read_table(path, start_col="a", end_col="b")["time"].tolist() == [10]
+
+
+def test_statas_weeks_are_numbers_unless_they_are_named_as_dates(tmp_path):
+    table = {"a": [3120.0, 3171], "b": [3130.0, 3172]}
+    path = written(tmp_path, "write_dta", table, variable_format=dict.fromkeys(table, "%tw"))
+    assert phfit.read_table(path).to_dict("list") == table
+    assert phfit.read_table(path, start_col="A", end_col="b")["time"].tolist() == [70, 9]
+
+
+def test_a_plain_number_beside_a_date_has_no_known_origin(tmp_path, read):
+    table = {"a": [21915.0], "b": [21925.0]}
+    path = written(tmp_path, "write_xport", table, variable_format={"b": "DATE9."})
+    with pytest.raises(phfit.DataError, match="Give them a date format"):
+        phfit.read_table(path, start_col="a", end_col="b")
+    with pytest.warns(phfit.DataWarning, match="1959-12-31. If it counts from 1960"):
+        read("a,b\n21915,2020-01-11\n", start_col="a", end_col="b")
+
+
+@pytest.mark.parametrize(
+    ("writer", "shown", "hour"),
+    [
+        ("write_sav", "DTIME11", 3600),
+        ("write_xport", "TIME8.", 3600),
+        ("write_dta", "%tcHH:MM", 36e5),
+    ],
+)
+def test_durations_of_over_a_day(tmp_path, writer, shown, hour):
+    table = {"time": np.array([5, 30, np.nan]) * hour, "n": 1}
+    path = written(tmp_path, writer, table, variable_format={"time": shown})
+    np.testing.assert_array_equal(numbers(phfit.read_table(path)["time"], "hours"), [5, 30, np.nan])
+
+
+def test_excels_durations_in_a_format_for_the_time_of_day(workbook):
+    book = openpyxl.load_workbook(path := workbook(data=[["time"], [0.25], [1.25], [70.5]]))
+    for cell in book.active["A"][1:]:
+        cell.number_format = "h:mm"
+    book.save(path)
+    assert numbers(phfit.read_table(path)["time"]).tolist() == [0.25, 1.25, 70.5]
+
+
+@pytest.mark.parametrize("library", [labelled.find_spec, lambda name: None])
+def test_a_labelled_zero(tmp_path, monkeypatch, library):
+    monkeypatch.setattr(labelled, "find_spec", library)
+    labels = {"cause": {0: "In remission", 1: "Relapse", 2: "Death"}}
+    CODED.to_stata(tmp_path / "t.dta", write_index=False, value_labels=labels)
+    table, fit = phfit.read_table(tmp_path / "t.dta"), phfit.AalenJohansenFitter().fit
+    with pytest.warns(phfit.DataWarning, match="code 0.*censored='In remission'"):
+        fit(table.rename(columns={"cause": "end"}), event_col="end")
+    assert fit(table, censored=0).causes_ == ["Relapse", "Death"]
+    assert len(fit(table, censored=[]).causes_) == 3
+
+
+@pytest.mark.parametrize(
+    ("writer", "code", "declared"),
+    [("write_sav", 9.0, "missing_ranges"), ("write_dta", "a", "missing_user_values")],
+)
+def test_a_labelled_missing_code_is_a_gap_that_can_be_named(tmp_path, writer, code, declared):
+    table = {
+        "time": [1.0, 2, 3, 4],
+        "cause": [1.0, 2.0, 0.0, code],
+        "age": [50.0, code, 60.0, 70.0],
+    }
+    labels = {"cause": {0: "censored", 1: "wear", 2: "shock", code: "unknown"}}
+    keywords = {declared: {"cause": [code], "age": [code]}, "variable_value_labels": labels}
+    table = phfit.read_table(written(tmp_path, writer, table, **keywords))
+    assert table.isna().sum().tolist() == [0, 1, 1] and table["age"].mean() == 60
+    fit = phfit.CoxianFitter(1).fit(table, unknown_cause="unknown")
+    assert fit.causes_ == ["wear", "shock"] and fit.model_.mean() == pytest.approx(10 / 3, rel=1e-4)
+    with pytest.raises(phfit.DataError, match="'unknown' there, which it declares as missing"):
+        phfit.CoxianFitter(1).fit(table)
+
+
+def test_decimals_from_a_database(tmp_path):
+    pytest.importorskip("pyarrow")
+    cells = {"time": ["1.5", "2.0", "3.0"], "cause": ["1", "2", "0"]}
+    frame = pd.DataFrame(cells).map(decimal.Decimal)
+    frame.to_parquet(tmp_path / "t.parquet")
+    table = phfit.read_table(tmp_path / "t.parquet")
+    assert table["time"].dtype == float and table["cause"].dtype.kind == "i"
+    assert phfit.AalenJohansenFitter().fit(frame).causes_ == [1, 2]
+
+
+def with_rows(path, rows):
+    with zipfile.ZipFile(path) as old:
+        parts = {name: old.read(name) for name in old.namelist()}
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as new:
+        for name, content in parts.items():
+            new.writestr(name, content.replace(b"</sheetData>", rows + b"</sheetData>"))
+    return path
+
+
+def test_workbooks_that_are_larger_than_their_tables(workbook):
+    row = b'<row r="%d"><c r="A%d"><v>1</v></c><c r="XFD%d" s="0"/></row>'
+    path = with_rows(workbook(data=[["time"], [1]]), row % (3, 3, 3))
+    assert phfit.read_table(path).to_dict("list") == {"time": [1, 1]}
+    for rows in (row % ((2 * 10**9,) * 3), b" " * 51_000_000):
+        with pytest.raises(phfit.DataError, match="above the limit"):
+            phfit.read_table(with_rows(workbook(data=[["time"], [1]]), rows))

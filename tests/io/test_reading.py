@@ -1,4 +1,9 @@
+import bz2
 import datetime
+import gzip
+import io
+import lzma
+import zipfile
 
 import openpyxl
 import pandas as pd
@@ -101,7 +106,8 @@ def test_durations_from_dates(read):
     ]
     assert read(doubtful + "1/4/2020,25/4/2020,b\n", **columns)["time"].tolist() == [2, 24]
     spelt = "from,to,cause\n2020-04-03 06:00,4 April 2020,a\n03.04.2020,2020-04-05T00:00+02:00,b\n"
-    assert read(spelt, time_unit="hours", **columns)["time"].tolist() == [18, 46]
+    with pytest.warns(phfit.DataWarning, match="read as UTC"):
+        assert read(spelt, time_unit="hours", **columns)["time"].tolist() == [18, 46]
     for rows, message in (
         ("2020-01-05,,a", "missing dates"),
         ("2020-01-05,2020-01-01,a", "date before"),
@@ -182,7 +188,7 @@ def test_a_spoilt_first_row_is_not_the_header(read, cell):
 
 def test_a_choice_between_two_headers_is_announced(read):
     with pytest.warns(phfit.DataWarning, match="Line 2 was read as the column names"):
-        read("life,mode\nhours,text\n12,a\n13,b\n14,c")
+        read("life,mode\nspan,label\n12,a\n13,b\n14,c")
 
 
 def test_a_short_year_may_come_first(read):
@@ -261,3 +267,65 @@ def test_serial_dates(read):
 def test_ages_and_years_are_not_serial_dates(read, rows):
     with pytest.raises(phfit.DataError, match="entry_col='start' and duration_col='stop'"):
         read(f"start,stop\n{rows}\n", start_col="start", end_col="stop")
+
+
+PLAIN = b"time,cause\n1.5,wear\n20,censored\n3,wear\n"
+PLAIN_COLUMNS = {"time": [1.5, 20, 3], "cause": ["wear", "censored", "wear"]}
+
+
+def zipped(content, names=("folder/table.csv",)):
+    with zipfile.ZipFile(stream := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name in names:
+            archive.writestr(name, content)
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress, zipped])
+def test_compressed_text(read, pack):
+    assert read(pack(PLAIN)).to_dict("list") == PLAIN_COLUMNS
+    with pytest.raises(phfit.DataError, match="compressed"):
+        read(pack(PLAIN)[:-9])
+
+
+def test_archives_that_are_not_one_table(read):
+    for content in (
+        zipped(PLAIN, "ab"),
+        gzip.compress(zipped(PLAIN)),
+        gzip.compress(b"1" * 10**6) * 60,
+    ):
+        with pytest.raises(phfit.DataError, match=r"compressed.*Unpack"):
+            read(content)
+
+
+@pytest.mark.parametrize("units", ["h,", "(hours),-", "[d],[text]", "days,mode of failure"])
+@pytest.mark.parametrize("options", [{}, {"header_line": 2}])
+def test_a_row_of_units_under_the_header(read, units, options):
+    text = "Pumps\n" + PLAIN.decode().replace("\n", f"\n{units}\n", 1)
+    assert read(text, **options).to_dict("list") == PLAIN_COLUMNS
+
+
+def test_full_width_digits(read):
+    wide = {code: code + 0xFEE0 for code in b"0123456789.-"}
+    assert read(PLAIN.decode().translate(wide)).to_dict("list") == PLAIN_COLUMNS
+    dates = "a,b\n2020-01-01,2020-01-11\n".translate(wide)
+    assert read(dates, start_col="a", end_col="b")["time"].tolist() == [10]
+    table = {"time": ["2.5".translate(wide), "4"], "cause": ["1", "0".translate(wide)]}
+    assert phfit.CoxianFitter(1).fit(table).model_.mean() == pytest.approx(6.5, rel=1e-4)
+
+
+@pytest.mark.parametrize(("first", "last"), [("", "+09:00"), ("Z", ""), (" EST", " CET")])
+def test_mixed_time_zones(read, first, last):
+    with pytest.warns(phfit.DataWarning, match="mix time zones"):
+        read(f"a,b\n2020-01-01 08:00{first},2020-01-02 04:00{last}\n", start_col="a", end_col="b")
+
+
+@pytest.mark.parametrize("date", ["9999-12-31", "31/12/2999", "99991231", "2958465", "0001-01-01"])
+def test_a_placeholder_date_is_refused(read, date):
+    with pytest.raises(phfit.DataError, match=r"placeholder.*line 2.*last seen"):
+        read(f"a,b\n2019-01-01,{date}\n2019-01-05,2020-01-01\n", start_col="a", end_col="b")
+
+
+@pytest.mark.parametrize("row", ["2019-01-01,2099-12-31", "1900-01-01,2019-03-01"])
+def test_a_date_that_may_be_a_placeholder(read, row):
+    with pytest.warns(phfit.DataWarning, match=r"may be a placeholder in 1 row \(line 2\)"):
+        read(f"a,b\n{row}\n2019-01-05,2020-01-01\n", start_col="a", end_col="b")
