@@ -29,7 +29,9 @@ class _Block(NamedTuple):
 
 
 def _block(steps: Steps, entrance: Array) -> _Block:
-    keys = np.column_stack([steps.designs, steps.length])
+    # Equal steps that begin at different times differ by rounding, which 36 bits leave out.
+    fraction, exponent = np.frexp(steps.length)
+    keys = np.column_stack([steps.designs, np.ldexp(np.rint(fraction * 2**36), exponent)])
     order = np.lexsort(keys.T)  # by length first, so that a group's intervals need equal work
     is_new = np.append(True, np.diff(keys[order], axis=0).any(axis=1))
     table = np.empty((len(steps), 4), dtype=np.int64)

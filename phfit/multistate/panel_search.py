@@ -77,7 +77,13 @@ class Search:
         if len(steps) > 2 * _SAMPLE:
             self._sample = _sample(steps, control.generator(0))
         self._counts, self._times = _crude_counts(graph, self._sample)
+        self._latest: Likelihood | None = None
         self._unit = float(steps.weight.mean())  # so that tolerances do not depend on the weights
+
+    def _on_sample(self, structure: Structure) -> Likelihood:
+        if self._latest is None or self._latest.structure is not structure:
+            self._latest = Likelihood(structure, self._sample)
+        return self._latest
 
     def _crude(self, structure: Structure) -> Array:
         return _from_counts(structure, self._counts, self._times)
@@ -108,7 +114,7 @@ class Search:
 
     def _best(self, structure: Structure, starts: list[Array], spread: Array, most: int) -> Maximum:
         """Climb from the starts, and from scattered copies of them."""
-        likelihood, wanted = Likelihood(structure, self._sample), self._control.n_starts
+        likelihood, wanted = self._on_sample(structure), self._control.n_starts
         generator = self._control.generator(structure.size, *structure.phases)
         ascents: list[Ascent] = []
         for k in range(wanted or max(most, len(starts))):
@@ -118,11 +124,21 @@ class Search:
             ascents.append(self._climb(likelihood, theta))
             values = np.array([ascent.value for ascent in ascents])
             at_best = int(np.sum(values >= values.max() - _SAME * self._unit))
-            # Without hidden states a second optimum is rare, so agreement ends the search.
-            is_seen = max(structure.phases) == 1 and not self._graph.misread
-            if not wanted and values.max() > -np.inf and at_best == k + 1 >= (2 if is_seen else 6):
+            if not wanted and at_best == k + 1 >= self._agreement_needed(structure, ascents[0]):
                 break
         return Maximum(structure, ascents[int(values.argmax())], len(ascents), at_best)
+
+    def _agreement_needed(self, structure: Structure, first: Ascent) -> float:
+        """How many starts end the search if they all agree.
+
+        Second optima come with hidden states, vague parameters, and moves that outpace the visits.
+        """
+        if first.metric is None or not first.converged:
+            return np.inf
+        if max(structure.phases) > 1 or self._graph.misread:
+            return 6
+        is_slow = first.theta[structure.spans[0]].max() < -np.log(self._sample.length.mean())
+        return 1 if is_slow and np.diag(first.metric).max() * self._unit < 1 else 4
 
     def _markov(self, structure: Structure) -> Maximum:
         """The best fit with one phase in each state."""
@@ -153,17 +169,18 @@ class Search:
         spread = np.where(owner == state, 1.5, 0.3)
         found = self._best(structure, starts, spread, _PHASE_STARTS * (last + 1))
         if found.ascent.value < smaller.ascent.value:
-            found = found._replace(ascent=self._climb(Likelihood(structure, self._sample), same))
+            found = found._replace(ascent=self._climb(self._on_sample(structure), same))
         return found
 
     def _finished(self, found: Maximum) -> tuple[Maximum, Likelihood]:
         """The maximum on all the steps, to the full tolerance, and their likelihood."""
         structure, rough, control = found.structure, found.ascent, self._control
-        likelihood, metric = Likelihood(structure, self._steps), rough.metric
+        likelihood, metric = self._on_sample(structure), rough.metric
         if metric is None:
             return found, likelihood
         if self._sample is not self._steps:
-            metric = newton_metric(Likelihood(structure, self._sample), rough.theta, metric)
+            metric = newton_metric(likelihood, rough.theta, metric)
+            likelihood = Likelihood(structure, self._steps)
             metric = metric * self._sample.weight.sum() / self._steps.weight.sum()
             rough = replace(
                 rough, theta=np.maximum(rough.theta, self._floor(structure)), history=[]
@@ -175,7 +192,7 @@ class Search:
 
     def refit(self, structure: Structure, theta: Array) -> Ascent:
         """The maximum from one good start."""
-        rough = self._climb(Likelihood(structure, self._sample), theta)
+        rough = self._climb(self._on_sample(structure), theta)
         return self._finished(Maximum(structure, rough, 1, 1))[0].ascent
 
     def fit(

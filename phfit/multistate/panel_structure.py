@@ -12,7 +12,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.sparse.csgraph import shortest_path
 
 from phfit._errors import ModelError
 from phfit._limits import MAX_CAUSES
@@ -160,8 +159,11 @@ class Structure:
     @cached_property
     def depth(self) -> int:
         """The most moves that it takes to get from one hidden state to another."""
-        distances = shortest_path(self.matrix(np.ones(len(self.links))), unweighted=True)
-        return int(distances[np.isfinite(distances)].max())
+        step = self.matrix(np.ones(len(self.links))) + np.eye(len(self.owner)) > 0
+        reached, depth = step, 1
+        while (reached != (further := reached @ step)).any():
+            reached, depth = further, depth + 1
+        return depth
 
     def matrix(self, rates: Array) -> Array:
         """The generator, without its diagonal, that has these rates on its edges."""

@@ -112,7 +112,8 @@ def draw(picture: Picture, ax: Axes | None) -> Axes:
     ax = new_axes(ax, picture.size)
     base = ax.get_ylim()[0] - 1.15 if ax.texts and not ax.axison else 0.0
     count, causes = len(picture.states), len(picture.causes)
-    places = [np.array([(i + 0.5) / count, base + 0.8]) for i in range(count)]
+    height = base + (0.8 if causes else 0.5)
+    places = [np.array([(i + 0.5) / count, height]) for i in range(count)]
     places += [np.array([(j + 0.5) / causes, base + 0.14]) for j in range(causes)]
     shades = [GREY] * count + [colour(j) for j in range(causes)]
     names = [
@@ -132,7 +133,7 @@ def draw(picture: Picture, ax: Axes | None) -> Axes:
         start, end = places[i], places[k]
         if i == k:
             again = "again: " + label.replace("\n", ", ")
-            ax.text(start[0], base + 0.93, again, ha="center", fontsize=8)
+            ax.text(start[0], height + 0.13, again, ha="center", fontsize=8)
             continue
         straight = k >= count or (k == i + 1 and (k, i) not in pairs)
         bend = 0.0 if straight else -0.3
