@@ -15,6 +15,7 @@ from phfit.auto import candidates
 from phfit.auto.candidates import Candidate
 from phfit.data.likelihood_terms import Terms, likelihood_terms
 from phfit.data.observations import Observations
+from phfit.hazards.family import HazardFamily
 from phfit.inference.bootstrap import FailedRefit
 from phfit.models.likelihood import TERMS_IN_MEMORY, total_of
 from phfit.optimize.search import Control
@@ -70,6 +71,8 @@ def _term_logs(candidate: Candidate, data: Observations, terms: Terms) -> Array:
     if isinstance(family, CoxianFamily):  # its kernel is exact, and far quicker than its model
         return family.log_likelihood(terms).term_logs(theta).copy()
     regression, blocks = family.regression(theta), terms.blocks(TERMS_IN_MEMORY)
+    if isinstance(family, HazardFamily):  # its survival needs no integral
+        regression = HazardFamily.regression(family, theta)
     return np.concatenate([regression.term_logs(block, data.designs) for block in blocks])
 
 

@@ -13,7 +13,7 @@ from phfit.effects import interpolation
 from phfit.effects.family import EffectsFamily, LogTimeTable, summed_over_rows
 from phfit.hazards.family import CUMULATIVE, RATE, HazardFamily, HazardTerms
 from phfit.hazards.model import TabulatedHazards
-from phfit.hazards.regression import HazardRegression
+from phfit.hazards.regression import ConstantRatios, HazardRegression
 from phfit.models.curves import Curves, Likelihood, Pullback
 from phfit.models.family import Baseline
 from phfit.models.likelihood import total_of
@@ -75,8 +75,8 @@ class HazardEffectsFamily(EffectsFamily):
 
     def regression(self, theta: Array, refinement: float | None = None) -> HazardRegression:
         own, baseline = self.split(theta)[0], self.baseline
-        time, _, ratios = self.design_effects(theta)
-        model = baseline.quick_model(own, refinement)
+        time, _, effects = self.design_effects(theta)
+        model, ratios = baseline.quick_model(own, refinement), ConstantRatios(effects)
         if isinstance(baseline, HazardFamily):
             unit_model = partial(baseline.unit_model, own)
             return HazardRegression(model, baseline.hazards(own), time, ratios, unit_model)

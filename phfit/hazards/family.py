@@ -6,7 +6,7 @@ With g_j = t h_j(t), cumulative hazards H_j and their sum H, the terms' logarith
     a censoring or entry   -H(t)
     an event in (a, b]     log(exp(-H(a)) - exp(-H(b))) + log(A_j / sum_k A_k)
 
-where A_j, the integral of g_j exp(-H) over the interval in log time, is taken by Gauss rules.
+where A_j, the integral of g_j exp(-H) over the interval in log time, is ``integrator``'s.
 """
 
 from abc import abstractmethod
@@ -14,12 +14,12 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from numpy.polynomial.legendre import leggauss
 
 from phfit._types import Array
 from phfit.data.likelihood_terms import Terms
+from phfit.hazards.integrator import gauss_rule, log_shares
 from phfit.hazards.model import HazardModel, LogHazards
-from phfit.hazards.regression import HazardRegression, unit_with_hazards
+from phfit.hazards.regression import ConstantRatios, HazardRegression, unit_with_hazards
 from phfit.models.base import Model
 from phfit.models.curves import Curves, Likelihood
 from phfit.models.family import CoreFamily
@@ -29,7 +29,7 @@ from phfit.numerics.kinds import EXACT, INTERVAL
 
 RATE, CUMULATIVE = 0, 1  # the two curves: the logarithms of g_j and of H_j
 
-_NODES, _WEIGHTS = leggauss(3)
+_NODES, _LOG_WEIGHTS = gauss_rule(3)
 _HEAD = 6.0  # this far in log time before the first recorded time, A_j is taken to be H_j
 _MOST_CELLS = 200
 
@@ -55,44 +55,41 @@ class HazardTerms:
         width = min(0.5, terms.log_time_sd()) / np.sqrt(refinement)
         lengths = (upper - lower)[known]
         cells = np.clip(np.ceil(lengths / width), 1, _MOST_CELLS * np.sqrt(refinement)).astype(int)
-        self._starts, owner = (
-            len(_NODES) * (np.cumsum(cells) - cells),
-            np.repeat(np.arange(len(cells)), cells),
-        )
+        owner = np.repeat(np.arange(len(cells)), cells)
         position = np.arange(len(owner)) - (np.cumsum(cells) - cells)[owner]
-        half = (lengths / cells / 2)[owner, None]
-        nodes = (lower[known][owner, None] + half * (2 * position[:, None] + 1 + _NODES)).ravel()
-        self._log_weights, self._owner = (
-            np.log(half * _WEIGHTS).ravel(),
-            np.repeat(owner, len(_NODES)),
-        )
+        widths = (lengths / cells)[owner, None]
+        nodes = (lower[known][owner, None] + widths * (position[:, None] + _NODES)).ravel()
+        self._log_weights = (np.log(widths) + _LOG_WEIGHTS).ravel()
+        self._owner = np.repeat(owner, len(_NODES))
+        # The rule of an interval has one more node before these, for all that precedes them.
+        self._starts = np.append(0, np.cumsum(1 + len(_NODES) * cells))
+        self._inner = np.arange(len(nodes)) + self._owner + 1
         self.log_times = np.concatenate([nodes, self._log_time, lower])
         self.term = np.concatenate(
             [intervals[known][self._owner], np.arange(len(terms)), intervals]
         )
         self.n_rates = len(nodes) + self._n_exact
 
-    def _shares(
-        self, rate: Array, hazard: Array, total: Array, d_rate: Array, d_cumulative: Array
-    ) -> Array:
+    def _shares(self, rate: Array, hazard: Array, d_rate: Array, d_cumulative: Array) -> Array:
         """log(A_j / sum_k A_k) of each interval with a cause; it adds to the two gradients."""
         terms, count, shared = self._terms, len(self._owner), self._shared
         at_lower, own = count + len(terms) + shared, self._intervals[shared]
-        logs = rate[:, :count] + (self._log_weights - total[:count])
-        peak = np.maximum.reduceat(logs.max(axis=0), self._starts)
-        parts = np.exp(logs - peak[self._owner])
-        head = np.where(
-            self._from_zero[shared], np.exp(np.minimum(-total[at_lower] / 2 - peak, 600)), 0
-        )
-        head = head * hazard[:, at_lower]
-        areas = np.add.reduceat(parts, self._starts, axis=1) + head + 1e-300
+        heads, from_zero, before = self._starts[:-1], self._from_zero[shared], hazard[:, at_lower]
+        log_mass, passed = np.empty((2, terms.n_causes, self._starts[-1]))
+        log_mass[:, self._inner] = rate[:, :count] + self._log_weights
+        log_mass[:, heads] = np.where(from_zero, np.log(before), -np.inf)
+        passed[:, self._inner] = hazard[:, :count]
+        passed[:, heads] = np.where(from_zero, before / 2, hazard[:, heads - np.arange(len(own))])
+        logs, pull = log_shares(log_mass, passed, self._starts)
         chosen = np.arange(terms.n_causes)[:, None] == terms.cause[own]
-        d_areas = terms.weight[own] * (chosen / areas - 1 / areas.sum(axis=0))
-        d_rate[:, :count] = flow = parts * d_areas[:, self._owner]
-        d_cumulative[:, :count] = -flow.sum(axis=0) * hazard[:, :count]
-        head *= d_areas
-        d_cumulative[:, at_lower] += head - head.sum(axis=0) / 2 * hazard[:, at_lower]
-        return np.log((areas * chosen).sum(axis=0) / areas.sum(axis=0))
+        d_mass = pull(terms.weight[own] * chosen)
+        d_passed = -d_mass.sum(axis=0) * passed
+        d_rate[:, :count], d_cumulative[:, :count] = (
+            d_mass[:, self._inner],
+            d_passed[:, self._inner],
+        )
+        d_cumulative[:, at_lower] += (d_mass + d_passed)[:, heads]
+        return logs[terms.cause[own], np.arange(len(own))]
 
     def evaluate(self, rate: Array, cumulative: Array) -> tuple[Array, Array, Array]:
         """The terms' logarithms, and their sum's gradient in the readings [cause, point]."""
@@ -123,7 +120,7 @@ class HazardTerms:
         d_total[ends] = np.where(self._from_zero, 0, -terms.weight[intervals] - slope)
         d_cumulative = hazard * d_total
         if count:
-            logs[intervals[self._shared]] += self._shares(rate, hazard, total, d_rate, d_cumulative)
+            logs[intervals[self._shared]] += self._shares(rate, hazard, d_rate, d_cumulative)
         return logs, d_rate, d_cumulative
 
 
@@ -188,5 +185,5 @@ class HazardFamily(CoreFamily):
     def regression(self, theta: Array, refinement: float | None = None) -> Regression:
         none = np.zeros((0, len(self.causes)))
         return HazardRegression(
-            self.quick_model(theta, refinement), self.hazards(theta), none, none
+            self.quick_model(theta, refinement), self.hazards(theta), none, ConstantRatios(none)
         )

@@ -11,15 +11,18 @@ import numpy as np
 
 from phfit._errors import ModelError, warn
 from phfit._types import Array, Label
+from phfit.hazards.integrator import cause_shares, cell_rule, log_rises
 from phfit.models.base import Model, log_curve
 from phfit.models.likelihood import Curve, with_cured
 from phfit.numerics.chains import draw_columns
 from phfit.numerics.kinds import DENSITY, INCIDENCE, TAIL
+from phfit.numerics.markov import safe_log
 from phfit.numerics.quadrature import LOG_TIMES, LogIntegral, log_time_reaching
 
 LogHazards = Callable[[Array], tuple[Array, Array]]
 """From log times u, the logarithms of g_j and of H_j: each by time and cause."""
 
+_ORDER, _TOLERANCE, _NARROWEST, _MOST_CELLS = 10, 1e-11, 1e-10, 4000
 _EARLY, _LATE = -40.0, np.log(750.0)  # the range of log H outside which nothing need be integrated
 
 
@@ -44,58 +47,91 @@ def draw_from_hazards(
 
 
 class HazardModel(Model):
-    """A model with given hazards. Its survival ends above 0 if ``is_bounded``."""
+    """A model with given hazards. Its survival ends above 0 if ``is_bounded``.
+
+    ``breaks`` are the log times at which the hazards are known to jump.
+    """
 
     _hazards: LogHazards
+    _breaks: Array
 
     def __init__(
-        self, causes: tuple[Label, ...], hazards: LogHazards, is_bounded: bool = False
+        self,
+        causes: tuple[Label, ...],
+        hazards: LogHazards,
+        is_bounded: bool = False,
+        breaks: Array | None = None,
     ) -> None:
         cure = np.exp(-total_hazard(hazards(LOG_TIMES[-1:])[1]))[0] if is_bounded else 0.0
         self._freeze(causes=causes, _hazards=hazards, cure_fraction=float(cure))
+        self._freeze(_breaks=np.array([] if breaks is None else breaks))
 
     def __repr__(self) -> str:
         return f"<A model given by its hazards, causes {list(self.causes)}>"
 
-    def _log_density(self, u: Array) -> Array:
-        """The subdensities of log T."""
-        rate, cumulative = self._hazards(u)
-        return rate - total_hazard(cumulative)[:, None]
+    def _read(self, u: Array) -> tuple[Array, Array]:
+        rate, cumulative = self._hazards(u[0])
+        return rate.T[:, None], cumulative.T[:, None]
+
+    def _gains(self, left: Array, right: Array) -> Array:
+        """log P(left < log T <= right, C = j), by cell and cause."""
+        earlier, later = np.split(self._hazards(np.append(left, right))[1], 2)
+        rises = log_rises(earlier, later)
+        total = np.logaddexp.reduce(rises, axis=1)
+        lost = np.where(total < -40, total, safe_log(-np.expm1(-np.exp(total))))
+        logs = (lost - total_hazard(earlier))[:, None]
+        if len(self.causes) == 1 or not len(left):
+            return np.repeat(logs, len(self.causes), axis=1)
+        rule = cell_rule(self._read, left[None], right[None], rises.T[:, None], _ORDER)
+        return logs + safe_log(cause_shares(*rule)[0])
 
     @cached_property
-    def _integral(self) -> LogIntegral:
+    def _cells(self) -> tuple[Array, Array, Array]:
+        """Edges that are halved until that changes nothing, and the gains before and after each."""
         rate, cumulative = self._hazards(LOG_TIMES)
         total = np.logaddexp.reduce(cumulative, axis=1)
         first = max(int(np.argmax(total > _EARLY)) - 1, 0)
         active = np.flatnonzero((total < _LATE) & (rate.max(axis=1) > -750))
-        last = max(active.max(initial=0), first)
-        return LogIntegral(self._log_density, LOG_TIMES[first : last + 2])
-
-    @cached_property
-    def _early(self) -> Array:
-        """The log incidences where the integral starts, at which they are the H_j."""
-        early = self._hazards(np.array([self._integral.low]))[1][0]
-        missing = 1 - self.cure_fraction - np.exp([early, self._integral.total]).sum()
-        if abs(missing) > 1e-5:
+        edges = np.union1d(LOG_TIMES[first : max(active.max(initial=0), first) + 2], self._breaks)
+        left, right, done = edges[:-1], edges[1:], [edges]
+        while len(left) and sum(map(len, done)) < _MOST_CELLS and len(self.causes) > 1:
+            middle = (left + right) / 2
+            cells = np.concatenate([left, left, middle]), np.concatenate([right, middle, right])
+            whole, *halves = np.split(self._gains(*cells), 3)
+            finer = np.logaddexp(*halves)
+            scale = np.maximum(finer.max(axis=1, keepdims=True) - 10, np.maximum(finer, -750))
+            gaps = np.abs(np.exp(np.minimum(whole - scale, 1)) - np.exp(finer - scale))
+            rough = (gaps.max(axis=1) > _TOLERANCE) & (right - left > _NARROWEST)
+            done.append(middle[rough])
+            left = np.append(left[rough], middle[rough])
+            right = np.append(middle[rough], right[rough])
+        edges = np.unique(np.concatenate([LOG_TIMES[:1], *done]))
+        gains, none = self._gains(edges[:-1], edges[1:]), np.full((1, len(self.causes)), -np.inf)
+        before = np.logaddexp.accumulate(np.vstack([none, gains]))
+        after = np.logaddexp.accumulate(np.vstack([none, gains[::-1]]))[::-1]
+        if abs(missing := 1 - self.cure_fraction - np.exp(before[-1]).sum()) > 1e-5:
             warn(
                 f"A probability of {abs(missing):.2g} lies at times too extreme, or in a law too "
                 "narrow, to integrate. Treat the split between causes as rough."
             )
-        return early
+        return edges, before, after
 
     def _log_curve(self, curve: int, times: Array) -> Curve:
         u = log_times(times)
         if curve == DENSITY:
-            return Curve(self._log_density(u) - u[:, None])
-        integral = self._integral
+            rate, cumulative = self._hazards(u)
+            return Curve(rate - (total_hazard(cumulative) + u)[:, None])
+        edges, before, after = self._cells
+        inner = np.minimum(u, edges[-1])
+        cell = np.searchsorted(edges[1:-1], inner)
         if curve == INCIDENCE:
-            logs, early = np.logaddexp(integral.before(u), self._early), u < integral.low
-            logs[early] = self._hazards(u[early])[1]
+            logs = np.logaddexp(before[cell], self._gains(edges[cell], inner))
             return Curve(np.where(times[:, None] > 0, logs, -np.inf))
-        # The integral only shares out the survival, which is known exactly.
-        (rate, cumulative), logs = self._hazards(u), integral.after(u)
+        logs = np.logaddexp(after[cell + 1], self._gains(inner, edges[cell + 1]))
         if self.cure_fraction:
             return Curve(logs)
+        # The sums only share out the survival, which is known exactly. Past them, the hazards do.
+        rate, cumulative = self._hazards(u)
         logs = np.where(logs.max(axis=1, keepdims=True) > -700, logs, np.maximum(rate, -1e300))
         logs -= np.logaddexp.reduce(logs, axis=1, keepdims=True)
         return Curve(logs - (total_hazard(cumulative) * (times > 0))[:, None])

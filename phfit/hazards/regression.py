@@ -1,31 +1,57 @@
 """Covariates on the cause-specific hazards.
 
-A unit with covariates x and z has the cumulative hazards
+A unit with covariates x has the hazards
 
-    H_j(t | x, z) = exp(z'b_j) * H_j(t / exp(x'a_j)),
+    h_j(t | x) = r_j(x, t) * h_j(t / s_j) / s_j,    s_j = exp(x'a_j),
 
-where exp(b_j) are hazard ratios and exp(a_j) stretch the cause's own clock. Its survival is exact.
-What it loses in a short cell of time is shared out between the causes by quadrature, so incidences
-and survival always sum to 1.
+where r_j are hazard ratios and s_j stretch the cause's own clock. The ratios may change from one
+period of time to the next, but then nothing is stretched.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
+from typing import Protocol
 
 import numpy as np
-from numpy.polynomial.legendre import leggauss
 
 from phfit._types import Array
+from phfit.hazards.integrator import LARGEST, cause_shares, cell_rule, log_rises
 from phfit.hazards.model import HazardModel, LogHazards, draw_from_hazards, log_times, total_hazard
 from phfit.models.base import Model
 from phfit.models.regression import Regression
 from phfit.numerics.markov import safe_log
 from phfit.numerics.quadrature import LOG_TIMES
 
-_NODES, _WEIGHTS = leggauss(4)
+_ORDER = 4
 _NEGLIGIBLE, _OVER = 1e-7, 60.0  # cumulative hazards
-_POINTS_IN_MEMORY = 100_000
+_POINTS_IN_MEMORY = 200_000
+_STRONGEST = 250.0  # of a log ratio, so that it cannot make a hazard overflow
+
+
+class Ratios(Protocol):
+    """Hazard ratios that are constant between some log times."""
+
+    @property
+    def breaks(self) -> Array:
+        """The ends of all periods but the last."""
+
+    def __call__(self, designs: Array) -> Array:
+        """The log ratios by unit, period and cause."""
+
+
+@dataclass(frozen=True)
+class ConstantRatios:
+    """The effects have a row for each column of the design, and a column for each cause."""
+
+    effects: Array
+
+    @property
+    def breaks(self) -> Array:
+        return np.empty(0)
+
+    def __call__(self, designs: Array) -> Array:
+        return (designs @ self.effects)[:, None]
 
 
 def _with_offsets(
@@ -43,28 +69,52 @@ def _with_offsets(
     return both[0] + ratio, both[1] + ratio
 
 
+def _by_period(hazards: LogHazards, breaks: Array, ratios: Array, u: Array) -> tuple[Array, Array]:
+    """The hazards at log times [unit or 1, time], under log ratios [unit, period, cause]."""
+    rate, cumulative = _with_offsets(hazards, np.zeros(1), 0.0, u)
+    reached = np.pad(np.exp(np.minimum(hazards(breaks)[1], LARGEST)), ((1, 0), (0, 0)))
+    passed = np.zeros(ratios.shape)
+    rises = np.exp(np.minimum(ratios[:, :-1], _STRONGEST)) * np.diff(reached, axis=0)
+    np.cumsum(rises, axis=1, out=passed[:, 1:])
+    units, period = np.arange(len(ratios))[:, None], np.searchsorted(breaks, u)
+    own = ratios[units, period]
+    within = own + log_rises(safe_log(reached)[period], cumulative)
+    return rate + own, np.logaddexp(safe_log(passed[units, period]), within)
+
+
+def _of_one_unit(
+    hazards: LogHazards, breaks: Array, ratios: Array, u: Array
+) -> tuple[Array, Array]:
+    rate, cumulative = _by_period(hazards, breaks, ratios, u[None])
+    return rate[0], cumulative[0]
+
+
 def unit_with_hazards(baseline: Model, hazards: LogHazards, shift: Array, ratio: Array) -> Model:
-    """The model with one unit's log stretches and log ratios."""
+    """The model with one unit's log stretches and constant log ratios."""
     own = partial(_with_offsets, hazards, shift, ratio)
     return HazardModel(baseline.causes, own, baseline.cure_fraction > 0)
 
 
 @dataclass(frozen=True)
 class HazardRegression(Regression):
-    """The effects have a row for each covariate and a column for each cause."""
+    """``time_effects`` has a row for each column of the design, and a column for each cause."""
 
     baseline: Model
     hazards: LogHazards
     time_effects: Array
-    hazard_effects: Array
+    ratios: Ratios
     unit_model: Callable[[Model, LogHazards, Array, Array], Model] = unit_with_hazards
 
+    def _shifts(self, designs: Array) -> Array:
+        if not self.time_effects.any():
+            return np.zeros((1, 1, len(self.baseline.causes)))
+        return (designs @ self.time_effects)[:, None]
+
     def _read(self, u: Array, designs: Array) -> tuple[Array, Array]:
-        """The logarithms of g_j and H_j at log times whose first axis is that of the units."""
-        shape = (len(designs), *[1] * (u.ndim - 1), len(self.baseline.causes))
-        shift = (designs @ self.time_effects).reshape(shape)
-        ratio = (designs @ self.hazard_effects).reshape(shape)
-        return _with_offsets(self.hazards, shift, ratio, u)
+        """The logarithms of g_j and H_j at log times [unit or 1, time]."""
+        if len(self.ratios.breaks):
+            return _by_period(self.hazards, self.ratios.breaks, self.ratios(designs), u)
+        return _with_offsets(self.hazards, self._shifts(designs), self.ratios(designs), u)
 
     def log_density(self, times: Array, designs: Array) -> Array:
         rate, cumulative = self._read(u := log_times(times), designs)
@@ -79,68 +129,62 @@ class HazardRegression(Regression):
     def _on_all_times(self) -> tuple[Array, Array]:
         return self.hazards(LOG_TIMES)
 
-    def _active_range(self, designs: Array) -> tuple[float, float]:
+    def _active_range(self, shifts: Array, ratios: Array) -> tuple[float, float]:
         """Log times before which no unit, and after which every unit, is done failing."""
         rate, cumulative = self._on_all_times
-        shift, ratio = designs @ self.time_effects, designs @ self.hazard_effects
-        most, least = (total_hazard(cumulative + r) for r in (ratio.max(axis=0), ratio.min(axis=0)))
+        most, least = (total_hazard(cumulative + f(ratios, axis=(0, 1))) for f in (np.max, np.min))
         first = max(int(np.argmax(most > _NEGLIGIBLE)) - 1, 0)
         going = np.flatnonzero((least < _OVER) & (rate.max(axis=1) > -100))
         last = min(going.max(initial=first) + 1, len(LOG_TIMES) - 1)
-        return LOG_TIMES[first] + shift.min(), LOG_TIMES[last] + shift.max()
+        return LOG_TIMES[first] + shifts.min(), LOG_TIMES[last] + shifts.max()
 
     @cached_property
     def _cell_width(self) -> float:
         """A step in log time over which no hazard that matters changes by more than a factor e."""
-        units = np.zeros((1, len(self.time_effects)))
-        u = np.linspace(*self._active_range(units), 400)
+        u = np.linspace(*self._active_range(np.zeros(1), np.zeros((1, 1, 1))), 400)
         rate, cumulative = self.hazards(u)
         matters = (rate - 0.1 * total_hazard(cumulative)[:, None] > -12)[1:]
         slopes = np.abs(np.diff(np.maximum(rate, -1e3), axis=0))[matters] / (u[1] - u[0])
         return float(1 / np.clip(slopes.max(initial=0), 2, 1000))
 
-    def _by_cause(self, u: Array, designs: Array) -> tuple[Array, Array]:
-        """As ``_read``, with the causes first and without the ratios, so units may share it."""
-        shape = (len(designs), *[1] * (u.ndim - 1), len(self.baseline.causes))
-        found = _with_offsets(self.hazards, (designs @ self.time_effects).reshape(shape), 0.0, u)
-        rate, cumulative = (np.ascontiguousarray(np.moveaxis(logs, -1, 0)) for logs in found)
-        return np.maximum(rate, -1e100), np.exp(np.minimum(cumulative, 400))
+    def _gains(self, edges: Array, shifts: Array, log_ratios: Array) -> Array:
+        """P(T in a cell, C = j | T > the first edge) by unit, cell and cause.
 
-    def _cell_gains(self, edges: Array, designs: Array) -> tuple[Array, Array]:
-        """P(T in a cell, C = j | T > the first edge) by cause, unit and cell; and H there."""
-        ratio = np.exp(np.minimum(designs @ self.hazard_effects, 250)).T[..., None]
-        hazard = ratio * (self._by_cause(edges, designs)[1] * (edges > LOG_TIMES[0]))
-        rise, total = np.maximum(np.diff(hazard, axis=2), 0), hazard.sum(axis=0)
-        lost = -np.expm1(-rise.sum(axis=0)) * np.exp(np.minimum(total[:, :1] - total[:, :-1], 0))
-        if len(hazard) == 1:
-            return lost[None], total[:, :1]
-        nodes = edges[:, None, :-1] + np.diff(edges)[:, None] * (1 + _NODES[:, None]) / 2
-        rate, at_nodes = self._by_cause(nodes, designs)  # [cause, unit, node, cell]
-        # Each cause's rise is exact; the nodes give the mean survival under its hazard.
-        density = _WEIGHTS[:, None] * np.exp(rate - rate.max(axis=2, keepdims=True))
-        density /= density.sum(axis=2, keepdims=True)
-        passed = reduce(
-            np.add, (own * r[..., None] for own, r in zip(at_nodes, ratio, strict=True))
-        )
-        alive = np.exp(np.minimum(passed[:, :1] - passed, 0))
-        shares = rise * np.array([(own * alive).sum(axis=1) for own in density])
-        return shares * (lost / np.maximum(shares.sum(axis=0), 1e-300)), total[:, :1]
+        Where the units share their edges, the baseline is read once for them all.
+        """
 
-    def _incidence_on_cells(
-        self, start: Array, ends: Array, span: tuple[Array, Array], count: int, designs: Array
-    ) -> Array:
-        cuts = span[0] + (span[1] - span[0]) * np.linspace(0, 1, count + 1)
-        cuts = (
-            cuts[:, 1:-1]
-            if np.array_equal(span, (start, ends.max(axis=1, keepdims=True)))
-            else cuts
+        def read(u: Array) -> tuple[Array, Array]:
+            rate, cumulative = _with_offsets(self.hazards, shifts, 0.0, u)
+            return np.moveaxis(rate, -1, 0), np.moveaxis(cumulative, -1, 0)
+
+        left, right = edges[:, :-1], edges[:, 1:]
+        cumulative = np.where(edges > LOG_TIMES[0], read(edges)[1], -np.inf)
+        rises = log_rises(cumulative[..., :-1], cumulative[..., 1:])
+        ratios = np.exp(np.minimum(log_ratios, _STRONGEST))
+        period = np.searchsorted(self.ratios.breaks, (left + right) / 2)
+        in_cells = (
+            np.take_along_axis(ratios, period[..., None], 1) if period.any() else ratios[:, :1]
         )
-        edges = np.hstack([ends, start, cuts])
+        total = reduce(np.add, (in_cells[..., j] * np.exp(own) for j, own in enumerate(rises)))
+        before = np.pad(np.cumsum(total[:, :-1], axis=1), ((0, 0), (1, 0)))
+        lost = (-np.expm1(-total) * np.exp(-before))[..., None]
+        if len(rises) == 1:
+            return lost
+        return lost * cause_shares(*cell_rule(read, left, right, rises, _ORDER), ratios, period)
+
+    def _incidence_on_cells(self, start: Array, ends: Array, cuts: Array, designs: Array) -> Array:
+        """log P(T <= each end, C = j | T > start)."""
+        last, breaks = ends.max(axis=1, keepdims=True), self.ratios.breaks
+        inner = np.hstack(
+            [cuts, np.clip(breaks[(breaks > start.min()) & (breaks < last.max())], start, last)]
+        )
+        edges = np.hstack([ends, start, inner[:, ((inner > start) & (inner < last)).any(axis=0)]])
         order = np.argsort(edges, axis=1)
-        gains, before = self._cell_gains(np.take_along_axis(edges, order, axis=1), designs)
-        running = np.pad(np.cumsum(gains, axis=2), ((0, 0), (0, 0), (1, 0)))
-        places = np.argsort(order, axis=1)[None, :, : ends.shape[1]]
-        return np.moveaxis(safe_log(np.take_along_axis(running, places, axis=2)) - before, 0, -1)
+        edges = np.take_along_axis(edges, order, axis=1)
+        gains = self._gains(edges, self._shifts(designs), self.ratios(designs))
+        running = np.pad(np.cumsum(gains, axis=1), ((0, 0), (1, 0), (0, 0)))
+        places = np.argsort(order, axis=1)[:, : ends.shape[1], None]
+        return safe_log(np.take_along_axis(running, places, axis=1))
 
     def log_incidence(self, since: Array, times: Array, designs: Array) -> Array:
         logs = np.empty((len(designs), times.shape[1], len(self.baseline.causes)))
@@ -151,7 +195,8 @@ class HazardRegression(Regression):
         ends = np.broadcast_to(log_times(times), (rows, times.shape[1]))
         low = high = start
         if logs.shape[2] > 1:
-            (early, late), last = self._active_range(designs), ends.max(axis=1, keepdims=True)
+            early, late = self._active_range(self._shifts(designs), self.ratios(designs))
+            last = ends.max(axis=1, keepdims=True)
             low, high = (
                 np.clip(early, start, last),
                 np.clip(np.maximum(late, start + 3), start, last),
@@ -161,19 +206,30 @@ class HazardRegression(Regression):
         counts = np.ceil(1.4 ** np.ceil(np.log(np.maximum(cells, 1)) / np.log(1.4))).astype(int)
         for count in np.unique(counts):
             units = np.flatnonzero(np.broadcast_to(counts == count, len(designs)))
-            size = max(1, _POINTS_IN_MEMORY // (4 * (count + times.shape[1])))
+            if rows > 1 and len(self.ratios.breaks):  # so that a block meets few periods
+                units = units[np.argsort(start[units, 0])]
+            width = count + times.shape[1] + len(self.ratios.breaks)
+            size = max(1, _POINTS_IN_MEMORY // (_ORDER * width))
             for block in (units[first : first + size] for first in range(0, len(units), size)):
                 own = block if rows > 1 else slice(None)
-                logs[block] = self._incidence_on_cells(
-                    start[own], ends[own], (low[own], high[own]), count, designs[block]
-                )
-        return logs
+                cuts = low[own] + (high - low)[own] * np.linspace(0, 1, count + 1)
+                logs[block] = self._incidence_on_cells(start[own], ends[own], cuts, designs[block])
+        return logs + self.log_survival(since, designs)[..., None] if since.any() else logs
 
     def unit(self, designs: Array) -> Model:
         if not designs.shape[1]:
             return self.baseline
-        shift, ratio = designs @ self.time_effects, designs @ self.hazard_effects
-        return self.unit_model(self.baseline, self.hazards, shift[0], ratio[0])
+        ratios, breaks = self.ratios(designs), self.ratios.breaks
+        if len(breaks):
+            own = partial(_of_one_unit, self.hazards, breaks, ratios)
+            return HazardModel(self.baseline.causes, own, breaks=breaks)
+        return self.unit_model(
+            self.baseline, self.hazards, self._shifts(designs)[0, 0], ratios[0, 0]
+        )
 
     def draw(self, designs: Array, generator: np.random.Generator) -> tuple[Array, Array]:
-        return draw_from_hazards(lambda u: self._read(u, designs), len(designs), generator)
+        def hazards(u: Array) -> tuple[Array, Array]:
+            rate, cumulative = self._read(u[:, None], designs)
+            return rate[:, 0], cumulative[:, 0]
+
+        return draw_from_hazards(hazards, len(designs), generator)

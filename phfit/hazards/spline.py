@@ -19,8 +19,8 @@ import numpy as np
 from phfit._record import Record
 from phfit._types import Array, Label
 from phfit.data.likelihood_terms import Terms
+from phfit.hazards.curves import integrated_curves
 from phfit.hazards.family import CUMULATIVE, RATE, HazardFamily
-from phfit.hazards.integrated import integrated_curves
 from phfit.hazards.spline_basis import SplineBasis, SplineHazardsAt
 from phfit.models.base import Model
 from phfit.models.curves import Curves, Pullback

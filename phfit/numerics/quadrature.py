@@ -78,12 +78,10 @@ class LogIntegral:
         series, width = series[order], self._half[:, None, None]
         self._values = _in_powers(series)
         self._from_left = _in_powers(legendre.legint(series, lbnd=-1, axis=1) * width)
-        self._from_right = _in_powers(legendre.legint(series, lbnd=1, axis=1) * -width)
         with np.errstate(divide="ignore"):
             whole = self._peak + np.log(2 * self._half[:, None] * series[:, 0])
         nothing = np.full((1, whole.shape[1]), -np.inf)
         self._earlier = np.logaddexp.accumulate(np.vstack([nothing, whole]))
-        self._later = np.logaddexp.accumulate(np.vstack([nothing, whole[::-1]]))[::-1]
 
     @property
     def total(self) -> Array:
@@ -108,11 +106,6 @@ class LogIntegral:
         """The logarithms of the integrals from the start to each point."""
         panel, part = self._read(self._from_left, points)
         return np.logaddexp(self._earlier[panel], part)
-
-    def after(self, points: Array) -> Array:
-        """The logarithms of the integrals from each point to the end."""
-        panel, part = self._read(self._from_right, points)
-        return np.logaddexp(self._later[panel + 1], part)
 
 
 def integral_over_log_time(function: LogFunction) -> Array:

@@ -1,8 +1,7 @@
 """The subdensity, tail and incidence of each cause from the hazards, with their gradient.
 
-Time is cut into cells. What the survival loses in a cell is exact, and is shared out between the
-causes in proportion to a Gauss rule for the integral of g_j S. The incidences are running sums of
-those parts, and the tails are running sums from the end.
+The incidences are running sums of what ``integrator`` gives each cause in each cell, and the tails
+are running sums from the end.
 """
 
 from collections.abc import Callable
@@ -11,10 +10,11 @@ import numpy as np
 
 from phfit._types import Array
 from phfit.hazards.family import CUMULATIVE, RATE
+from phfit.hazards.integrator import gauss_rule, log_shares
 from phfit.models.curves import Curves, Pullback
 from phfit.numerics.kinds import DENSITY, INCIDENCE, TAIL
 
-_NODES = (1 + np.array([-1, 1]) / np.sqrt(3)) / 2
+_NODES = gauss_rule(2)[0]
 
 
 def _running_sum_adjoint(parts: Array, sums: Array, outer: Array) -> Array:
@@ -34,21 +34,20 @@ def integrated_curves(
     index, count = index[: len(times)], len(edges)
     # The cell from 0 and the cell to infinity are read at their one edge.
     starts, widths = np.append(edges[0], edges), np.pad(np.diff(edges), 1)
-    hazards = hazard_curves(np.append(edges, starts + widths * _NODES[:, None]))
+    hazards = hazard_curves(np.append(edges, starts[:, None] + widths[:, None] * _NODES))
+    cells = len(_NODES) * np.arange(count + 2)
 
     def evaluate(theta: Array) -> tuple[Array, Pullback]:
         readings, pull_back = hazards(theta)
         rate, by_cause = readings[RATE], np.exp(np.minimum(readings[CUMULATIVE], 25))
-        total, n_causes = by_cause.sum(axis=0), len(rate)
+        total = by_cause.sum(axis=0)
         before = np.append(0, total[:count])
         rise = np.append(np.maximum(np.diff(before), 1e-300), np.inf)
-        at_nodes = (rate - total)[:, count:].reshape(n_causes, len(_NODES), -1)
-        areas = np.logaddexp.reduce(at_nodes, axis=1)
-        shares = areas - np.logaddexp.reduce(areas, axis=0)
+        shares, pull_shares = log_shares(rate[:, count:], by_cause[:, count:], cells)
         parts = shares + np.log(-np.expm1(-rise)) - before
         rising = np.logaddexp.accumulate(parts, axis=1)
         falling = np.logaddexp.accumulate(parts[:, ::-1], axis=1)
-        logs = np.empty((3, n_causes, len(times)))
+        logs = np.empty((3, len(rate), len(times)))
         logs[DENSITY] = rate[:, index] - total[index] - edges[index]
         logs[INCIDENCE], logs[TAIL] = rising[:, index], falling[:, count - 1 - index]
 
@@ -60,10 +59,7 @@ def integrated_curves(
             d_parts = _running_sum_adjoint(parts, rising, by_cell(INCIDENCE, index))
             d_parts += _running_sum_adjoint(parts[:, ::-1], falling, d_tail)[:, ::-1]
             d_lost = d_parts.sum(axis=0)
-            d_nodes = (d_parts - np.exp(shares) * d_lost)[:, None] * np.exp(
-                at_nodes - areas[:, None]
-            )
-            d_rate = np.hstack([by_cell(DENSITY, index)[:, :-1], d_nodes.reshape(n_causes, -1)])
+            d_rate = np.hstack([by_cell(DENSITY, index)[:, :-1], pull_shares(d_parts)])
             d_rise = np.where(rise > 1e-300, d_lost / np.expm1(np.minimum(rise, 700)), 0)
             d_total = -d_rate.sum(axis=0)
             d_total[:count] += d_rise[:-1] - d_rise[1:] - d_lost[1:]
