@@ -74,7 +74,7 @@ class AalenJohansenFitter(CurveFitter):
                 DataWarning,
             )
         options = replace(options, formula=None)
-        data, _, options, frame = read_for_fitting(table, options)
+        data, _, options, frame = read_for_fitting(table, options, has_likelihood=False)
         if not data.is_complete:
             raise DataError(
                 "Aalen-Johansen does not apply to intervals or unknown causes. For such data, "

@@ -172,3 +172,34 @@ def test_a_contrast_is_that_of_separate_fits(mgus2, tmp_path):
         fit.contrast("sex", ["F", "X"], 60)
     with pytest.raises(phfit.DataError, match="needs the rows"):
         phfit.load(fit.save(tmp_path / "fit.json")).contrast("sex", ["F", "M"], 60)
+
+
+def test_a_saved_fit_has_its_rows_only_if_asked(tmp_path):
+    mgus2 = phfit.datasets.load_mgus2()
+    fit = phfit.AalenJohansenFitter().fit(mgus2)
+    whole = phfit.load(fit.save(tmp_path / "whole.json", include_data=True))
+    bare = phfit.load(fit.save(tmp_path / "bare.json"))
+    pd.testing.assert_frame_equal(bare.confidence_bands([60]), fit.confidence_bands([60]))
+    for ask in (
+        lambda each: each.contrast("sex", ["F", "M"], [120]),
+        lambda each: each.confidence_bands([120], given_survival_to=24),
+    ):
+        pd.testing.assert_frame_equal(ask(whole), ask(fit))
+        with pytest.raises(phfit.DataError, match="include_data=True"):
+            ask(bare)
+
+
+def test_a_saved_fit_keeps_the_warnings_about_its_table(tmp_path):
+    table = pd.DataFrame({"time": [1, 2, 3, 4], "cause": ["worn", "alive", "worn", "alive"]})
+    with pytest.warns(phfit.DataWarning, match="'alive'") as said:
+        fit = phfit.AalenJohansenFitter().fit(table)
+    loaded = phfit.load(fit.save(tmp_path / "fit.json"))
+    assert loaded.warnings_ == fit.warnings_ == [str(each.message) for each in said]
+
+
+def test_given_survival_to_divides_by_the_survival():
+    fit, times = phfit.AalenJohansenFitter().fit(phfit.datasets.load_mgus2()), [24, 60, 200]
+    incidence = fit.predict_cumulative_incidence(times).to_numpy()
+    expected = (incidence - incidence[0]) / (1 - incidence[0].sum())
+    found = fit.predict_cumulative_incidence(times, given_survival_to=24)
+    assert_allclose(found, expected, atol=1e-12)
