@@ -1,7 +1,6 @@
 """How well a fit predicts other rows: the Brier score, and the concordance index for a cause."""
 
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -12,36 +11,75 @@ from phfit._errors import DataError, ModelError
 from phfit._text import listed
 from phfit._types import Array, Label
 from phfit.data.observations import Observations
-from phfit.data.options import FORMULAS
+from phfit.data.options import FORMULAS, DataOptions
 from phfit.data.tables import read_for_scoring
+from phfit.fine_gray.estimation import cause_position
 from phfit.fitters.base import Fitter, result_of
 from phfit.models.checks import as_times
 from phfit.models.regression import Request
 from phfit.nonparametric.goodness import brier_scores, concordance
+from phfit.results.result import Result
+
+_EARLIER = 0.25 ** np.arange(1, 16)  # shares of a horizon
 
 
 @runtime_checkable
-class _Pipeline(Protocol):
+class Pipeline(Protocol):
     """scikit-learn's, and a slice of one."""
 
     steps: list[tuple[str, object]]
 
-    def __getitem__(self, part: slice) -> "_Transformer": ...
+    def __getitem__(self, part: slice) -> "Transformer": ...
 
 
-class _Transformer(Protocol):
+class Transformer(Protocol):
+    """The steps of a pipeline before its fitter."""
+
     def transform(self, X: object) -> object: ...
 
 
-class _Scored(NamedTuple):
-    """The rows, their unit of time, and their incidences at any times, by row, time and cause."""
+def parts_of(fit: object) -> tuple[Transformer | None, Fitter]:
+    """A pipeline's earlier steps, if there are any, and the fitter."""
+    steps = None
+    if isinstance(fit, Pipeline):
+        steps, fit = fit[:-1] if len(fit.steps) > 1 else None, fit.steps[-1][1]
+    if not isinstance(fit, Fitter):
+        raise ModelError(f"fit must be a fitter, or a Pipeline that ends in one; got {fit!r:.80}.")
+    return steps, fit
 
+
+class Scored(NamedTuple):
+    """A fit, and the rows on which it is judged, with the options by which they were read."""
+
+    result: Result
     data: Observations
-    time_unit: str | None
-    incidence: Callable[[Array], Array]
+    options: DataOptions
+
+    @classmethod
+    def of(cls, fit: object, df: object, y: object, keywords: Mapping[str, object]) -> "Scored":
+        """Read a table as the fit read its own."""
+        steps, fitter = parts_of(fit)
+        if formulas := keywords.keys() & FORMULAS:
+            raise TypeError(f"A score uses the fit's own {min(formulas)}, so it takes none.")
+        result = result_of(fitter)
+        if result.kind == "paths" or "state_probabilities" in result.kinds:
+            raise ModelError("This needs a fit to times and causes, not one to paths.")
+        options = result.options.changed(keywords if y is None else {"duration_col": y, **keywords})
+        table = df if steps is None else steps.transform(df)
+        data = read_for_scoring(table, options, result.description.causes, result.covariates)
+        if data.time_unit is not None and result.description.time_unit is None:
+            raise DataError("The fit's unit of time is not known, so give the times as numbers.")
+        if not data.is_complete or (data.entry is not None and data.entry.any()):
+            raise DataError(
+                "The Brier score, the concordance index and calibration need exact or rounded "
+                "times, known causes, and one row for each unit, from time 0. A parametric fit's "
+                "score takes any rows."
+            )
+        return cls(result, data, options)
 
     def times(self, given: ArrayLike) -> Array:
-        times, data = as_times(given, self.time_unit), self.data
+        """Times within the rows' follow-up."""
+        times, data = as_times(given, self.result.description.time_unit), self.data
         last = data.upper.max()
         if (times > last).any() and not data.is_event[data.upper == last].all():
             raise DataError(
@@ -50,34 +88,49 @@ class _Scored(NamedTuple):
             )
         return times
 
+    def horizon(self, given: ArrayLike) -> float:
+        """One such time."""
+        if len(times := self.times(given)) != 1:
+            raise DataError(f"time takes one time; got {len(times)}.")
+        return float(times[0])
 
-def _scored(fit: object, df: object, y: object, keywords: Mapping[str, object]) -> _Scored:
-    if isinstance(fit, _Pipeline):
-        df, fit = fit[:-1].transform(df) if len(fit.steps) > 1 else df, fit.steps[-1][1]
-    if not isinstance(fit, Fitter):
-        raise ModelError(f"fit must be a fitter, or a Pipeline that ends in one; got {fit!r:.80}.")
-    if formulas := keywords.keys() & FORMULAS:
-        raise TypeError(f"A score uses the fit's own {min(formulas)}, so it takes none.")
-    result = result_of(fit)
-    if result.kind == "paths" or "state_probabilities" in result.kinds:
-        raise ModelError("This needs a fit to times and causes, not one to paths.")
-    options = result.options.changed(keywords if y is None else {"duration_col": y, **keywords})
-    data = read_for_scoring(df, options, result.description.causes, result.covariates)
-    if data.time_unit is not None and result.description.time_unit is None:
-        raise DataError("The fit's unit of time is not known, so give the times as numbers.")
-    if not data.is_complete or (data.entry is not None and data.entry.any()):
-        raise DataError(
-            "The Brier score and the concordance index need exact or rounded times, known causes, "
-            "and one row for each unit, from time 0. A parametric fit's score takes any rows."
-        )
+    @property
+    def codes(self) -> list[int]:
+        """The rows' code for each cause that the fit predicts."""
+        return [self.data.causes.index(cause) for cause in self.result.causes]
 
-    def incidence(times: Array) -> Array:
-        designs = data.designs if result.covariates else result.designs(None)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The follow-up ends")  # the steps then stay level
-            return result.curves(Request("cumulative_incidence", times, designs))
+    def incidence(self, times: Array, designs: Array | None = None) -> Array:
+        """The predictions for the rows, or for other covariates, by row, time and cause."""
+        result, designs = self.result, self.data.designs if designs is None else designs
+        if result.is_stepped:  # steps stay level past their own follow-up
+            times = np.minimum(times, result.description.last_time)
+        units = designs if result.covariates else result.designs(None)
+        values = result.curves(Request("cumulative_incidence", times, units))
+        return np.broadcast_to(values, (len(designs), *values.shape[1:]))
 
-    return _Scored(data, result.description.time_unit, incidence)
+    def ranks(self, horizon: float, column: int) -> Array:
+        """The order of the rows' incidences, with ties only for units that the fit treats alike.
+
+        Incidences that have levelled off at one value, such as 1, differ by less than rounding
+        error. Those that got there first are then the higher.
+        """
+        designs = self.data.designs
+        risk = _rounded(self.incidence(np.array([horizon]))[:, 0, column])
+        _, first, rank = np.unique(risk, return_index=True, return_inverse=True)
+        is_tied = np.isin(rank, rank[(designs != designs[first[rank]]).any(axis=1)])
+        if not is_tied.any():
+            return rank
+        tied, index = np.unique(designs[is_tied], axis=0, return_inverse=True)
+        earlier = _rounded(self.incidence(horizon * _EARLIER, tied)[..., column])
+        rank = rank * len(tied)
+        rank[is_tied] += np.unique(earlier, axis=0, return_inverse=True)[1][index]
+        return rank
+
+
+def _rounded(values: Array) -> Array:
+    """Without the digits that depend on the order of a sum, or on the grid of an integral."""
+    mantissa, exponent = np.frexp(values)
+    return np.ldexp(mantissa.round(8), exponent)
 
 
 def brier_score(
@@ -109,7 +162,7 @@ def brier_score(
     Returns
     -------
     pandas.DataFrame
-        A row for each time, and a column for each cause.
+        A row for each time, and a column for each cause that the fit predicts.
 
     References
     ----------
@@ -127,7 +180,7 @@ def brier_score(
     time
     120.0  0.064  0.205
     """
-    scored = _scored(fit, df, y, data_keywords)
+    scored = Scored.of(fit, df, y, data_keywords)
     data = scored.data
     if times is None:
         rows = data.is_event if data.is_event.any() else ~data.is_event
@@ -135,9 +188,9 @@ def brier_score(
         passed = np.cumsum(data.weight[rows][order])
         times = np.unique(ends[order][np.searchsorted(passed, passed[-1] * np.arange(1, 4) / 4)])
     points = scored.times(times)
-    scores = brier_scores(data, points, scored.incidence(points), data)
+    scores = brier_scores(data, points, scored.incidence(points), data)[:, scored.codes]
     return pd.DataFrame(
-        scores, pd.Index(points, name="time"), pd.Index(list(data.causes), name="cause")
+        scores, pd.Index(points, name="time"), pd.Index(list(scored.result.causes), name="cause")
     )
 
 
@@ -163,7 +216,7 @@ def concordance_index(
     time : float
         The horizon of the predictions and of the failures that count.
     cause : label
-        It may be left out if there is only one.
+        It may be left out if the fit predicts only one.
 
     Returns
     -------
@@ -182,13 +235,6 @@ def concordance_index(
     >>> round(phfit.concordance_index(fit, mgus2[1::2], time=120, cause=2), 2)
     0.66
     """
-    scored = _scored(fit, df, y, data_keywords)
-    data, causes, horizon = scored.data, scored.data.causes, scored.times(time)
-    if len(horizon) != 1:
-        raise DataError("The concordance index takes one time.")
-    if cause not in causes and not (cause is None and len(causes) == 1):
-        raise DataError(f"cause must be one of {listed(causes)}; got {cause!r}.")
-    j = 0 if cause is None else causes.index(cause)
-    # Rounded, so that units which a model treats alike are tied whatever the order of its sums.
-    risk = np.frexp(np.broadcast_to(scored.incidence(horizon)[:, 0, j], len(data)))
-    return concordance(data, np.ldexp(risk[0].round(12), risk[1]), j, float(horizon[0]))
+    scored = Scored.of(fit, df, y, data_keywords)
+    horizon, column = scored.horizon(time), cause_position(scored.result.causes, cause)
+    return concordance(scored.data, scored.ranks(horizon, column), scored.codes[column], horizon)

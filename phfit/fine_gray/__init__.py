@@ -1,0 +1,1 @@
+"""Fine and Gray's regression of one cause's cumulative incidence."""

@@ -1,0 +1,202 @@
+"""From a table that has been read to a Fine-Gray fit."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from phfit._errors import DataError, ModelError
+from phfit._text import amount, folded, listed
+from phfit._types import Array, Label
+from phfit.data.description import Description
+from phfit.data.labels import label_key
+from phfit.data.observations import Observations
+from phfit.data.population import variables_in
+from phfit.data.tables import Dataset
+from phfit.data.units import varies_within
+from phfit.fine_gray.likelihood import PseudoLikelihood, RiskSets, maximised
+from phfit.fine_gray.model import Estimate
+from phfit.fine_gray.result import FineGrayResult
+from phfit.fine_gray.separation import Separation, one_sided_limits, split_directions, unseen_events
+from phfit.inference.information import table_of
+from phfit.models.parameters import EFFECT, UNDETERMINED, Parameter
+from phfit.terms.base import HAZARD
+from phfit.terms.covariates import Covariates
+from phfit.terms.linear import Linear
+
+_INSTEAD = "AutoFitter takes them, and its hazards of all causes give incidences too."
+_KNOTS_BY_COUNT, _KNOTS_BY_VARIANCE = 10, 8
+
+
+def cause_position(causes: tuple[Label, ...], cause: Label) -> int:
+    """Where a user's label is among the causes. None stands for the only one."""
+    if cause is None and len(causes) == 1:
+        return 0
+    if pd.api.types.is_scalar(cause):
+        for key in (lambda label: label, label_key, folded):
+            if len(found := [j for j, each in enumerate(causes) if key(each) == key(cause)]) == 1:
+                return found[0]
+    raise DataError(f"cause must be one of {listed(causes)}; got {cause!r}.")
+
+
+def _linear_term(covariates: Covariates | None) -> Linear | None:
+    if covariates is None:
+        return None
+    term, *others = covariates.terms
+    if others or not isinstance(term, Linear) or term.acts_on != HAZARD:
+        raise ModelError(
+            "Fine-Gray takes the plain terms of hazard_formula, and none of s, tv, strata, re or "
+            f"offset. {_INSTEAD} For a curved effect here, write a spline such as bs(age, df=4)."
+        )
+    return term
+
+
+def _whole_units(data: Observations) -> Observations:
+    """One row for each unit, followed from time 0 with fixed covariates."""
+    found = Description.of(data)
+    for count, what in (
+        (found.n_intervals, "failures known only to lie in an interval (lower_bound_col)"),
+        (found.n_unknown, "failures of unknown cause (unknown_cause)"),
+        (found.n_delayed, "units that entered late (entry_col)"),
+    ):
+        if count:
+            raise DataError(
+                f"Fine-Gray cannot take {what}, and there are {amount(count)}. {_INSTEAD}"
+            )
+    if data.unit is None or data.entry is None:
+        return data
+    last = data.first_and_last[1]
+    followed = np.bincount(data.unit, data.time - data.entry)[data.unit[last]]
+    if not np.allclose(followed, data.time[last], rtol=1e-9, atol=0):
+        raise DataError(f"Fine-Gray cannot take gaps between the rows of a unit. {_INSTEAD}")
+    if data.designs.size and len(varies_within(data.unit, data.designs)):
+        raise DataError(
+            "Fine-Gray cannot take covariates that change over time, since it would need their "
+            f"values after a unit has failed from another cause. {_INSTEAD}"
+        )
+    return replace(data.take(last), entry=None, unit=None)
+
+
+def _knots(failures: Array, clock: Array) -> Array:
+    """Failure times that are evenly spread both in the failures and in the log of the variance."""
+    if len(clock) <= _KNOTS_BY_COUNT + _KNOTS_BY_VARIANCE:
+        return np.arange(len(clock))
+    shares = np.arange(1, _KNOTS_BY_COUNT) / _KNOTS_BY_COUNT
+    by_count = np.searchsorted(np.cumsum(failures), shares - 1e-9)
+    marks = np.geomspace(clock[by_count[0]], clock[-1], _KNOTS_BY_VARIANCE + 1)[1:] * (1 - 1e-9)
+    return np.unique([*by_count, *np.searchsorted(clock, marks), len(clock) - 1])
+
+
+def _sandwich(
+    found: PseudoLikelihood, data: Observations, inverse: Array
+) -> tuple[Array, Array, Array]:
+    """The knots, factor and clock of an `Estimate`, for the likelihood's own coefficients."""
+    sets, width = found.sets, len(inverse)
+    group, copies = data.independent_groups()
+    squares = (sets.weight**2 / copies[group])[sets.failed]
+    clock = np.cumsum(np.bincount(sets.seen[sets.failed] - 1, squares) / found.at_risk**2)
+    knots, steps = _knots(sets.failures, clock), np.arange(len(clock))
+    totals = np.empty((width + len(knots), len(copies)))
+    for j, (column, means) in enumerate(zip(found.x.T, found.means.T, strict=True)):
+        score = found.residuals(np.ones(len(steps)), column) - found.residuals(means)
+        totals[j] = np.bincount(group, sets.weight * score)
+    for j, knot in enumerate(knots, width):
+        totals[j] = np.bincount(
+            group, sets.weight * found.residuals((steps <= knot) / found.at_risk)
+        )
+    totals /= np.sqrt(copies)
+    # The coefficients solve the score, and the baseline moves with them.
+    slopes = np.eye(len(totals))
+    slopes[:width, :width] = inverse
+    slopes[width:, :width] = -np.cumsum(found.means.T * found.jumps, axis=1).T[knots] @ inverse
+    products = totals @ totals.T
+    sizes = np.sqrt(np.maximum(np.diag(products), 1e-300))
+    values, vectors = np.linalg.eigh(products / sizes / sizes[:, None])
+    return knots, (slopes * sizes) @ vectors * np.sqrt(np.maximum(values, 0)), clock
+
+
+def _summary(names: list[str], estimate: Estimate, limits: dict[int, Array | None]) -> pd.DataFrame:
+    # A unit of 0 keeps cmprsk's error, however large it is.
+    effects = [
+        Parameter(*pair, EFFECT, unit=0) for pair in zip(names, estimate.coefficients, strict=True)
+    ]
+    for j in limits:
+        effects[j] = effects[j]._replace(status=UNDETERMINED)
+    table = table_of(effects, np.linalg.norm(estimate.factor[: len(names)], axis=1))
+    for j, at_limit in limits.items():
+        ends = np.full(3, np.nan)
+        if at_limit is not None:
+            ran_to = np.copysign(np.inf, estimate.coefficients[j] - at_limit[j])
+            ends = np.array([ran_to, *sorted([ran_to, at_limit[j]])])
+        table.loc[names[j], ["estimate", "lower", "upper"]] = ends
+        table.loc[names[j], ["ratio", "ratio_lower", "ratio_upper"]] = np.exp(ends)
+    return table
+
+
+def _doubts(names: list[str], unbounded: list[str], too_sure: Array, cause: Label) -> list[str]:
+    found = []
+    if unbounded:
+        found.append(
+            f"There is no finite estimate of {listed(unbounded)}: a group has no events of cause "
+            f"{cause!r}, or the covariates separate those events from the other units. The summary "
+            "and the bands give only the limits that the data support. Merge rare groups, or use "
+            "fewer columns."
+        )
+    if doubtful := [names[j] for j in np.flatnonzero(too_sure) if names[j] not in unbounded]:
+        found.append(
+            f"The sandwich errors of {listed(doubtful)} are under half of those from the "
+            "information, as happens when an effect rests on very few units or clusters. Their "
+            "limits and p-values are not to be trusted. Merge rare groups, or use fewer columns."
+        )
+    return found
+
+
+def fitted(dataset: Dataset, cause: Label) -> FineGrayResult:
+    """The fit for one cause. Its warnings are kept, and not raised."""
+    rows, covariates, options, frame = dataset
+    term, position = _linear_term(covariates), cause_position(rows.causes, cause)
+    data, cause = _whole_units(rows), rows.causes[position]
+    data = data.take(np.argsort(data.upper))
+    if not (failed := data.cause == position).any():
+        raise DataError(f"There are no events of cause {cause!r}, and a fit needs at least one.")
+    sets = RiskSets(data.upper, failed, ~data.is_event, data.weight)
+    unwhiten = np.eye(0) if term is None else np.linalg.inv(term.root)
+    centre, width = (sets.weight * failed) @ data.designs, len(unwhiten)
+    x = np.asfortranarray((data.designs - centre) @ unwhiten)
+    found, converged = maximised(PseudoLikelihood(sets, x, np.zeros(width)), np.eye(width))
+
+    curved, flat = split_directions(found, converged)
+    inverse = curved @ np.linalg.inv(curved.T @ found.information @ curved) @ curved.T
+    knots, factor, clock = _sandwich(found, data, inverse)
+    factor[:width] = unwhiten @ factor[:width]
+    baseline = np.cumsum(found.jumps)
+    estimate = Estimate(
+        unwhiten @ found.coefficients, centre, sets.times, baseline, knots, factor, clock
+    )
+
+    # Counts in clusters are still counts; only weights that were declared so are a survey's.
+    n_events = data.weight[failed].sum() / (data.design_effect if options.robust else 1)
+    limits, separation = {}, None
+    if flat.size:
+        limits = one_sided_limits(found, flat, unwhiten, unseen_events(0.95) / n_events)
+        known = [each for each in limits.values() if each is not None]
+        usable = np.reshape(known if len(known) == len(limits) else [], (-1, width))
+        separation = Separation((unwhiten @ flat).T, usable)
+    names = [f"hazard[{name}, {cause}]" for name in (() if term is None else term.names)]
+    plain_variances = np.diag(unwhiten @ inverse @ unwhiten.T) / n_events
+    too_sure = (factor[:width] ** 2).sum(axis=1) < plain_variances / 4
+    return FineGrayResult(
+        f"Fine-Gray, cause {cause}",
+        Description.of(rows),
+        options,
+        [*rows.notes, *_doubts(names, [names[j] for j in limits], too_sure, cause)],
+        [],
+        covariates,
+        None,
+        position,
+        estimate,
+        _summary(names, estimate, limits),
+        separation,
+        data=rows,
+        variables=None if covariates is None else variables_in(frame, covariates.variables),
+    )

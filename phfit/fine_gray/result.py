@@ -1,0 +1,146 @@
+"""A Fine-Gray fit, as every fit answers."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from phfit._errors import DataWarning, warn
+from phfit._types import Array, Label
+from phfit.fine_gray.model import Estimate, Subdistribution
+from phfit.fine_gray.separation import Separation
+from phfit.inference.bands import jacobian, normal_quantile
+from phfit.inference.bootstrap import Plan
+from phfit.inference.contrasts import Contrast
+from phfit.models.regression import Request
+from phfit.models.steps import Steps
+from phfit.nonparametric.reference import reference_steps
+from phfit.plotting.curves import Line, plot_fit
+from phfit.plotting.style import PlotOptions
+from phfit.results.model_result import DRAWN_UNITS, ModelResult, Statistic, for_errors
+from phfit.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass
+class FineGrayResult(ModelResult):
+    """``position`` is that of the modelled cause. A loaded fit has ``saved_reference``."""
+
+    kind = "fine_gray"
+    kinds = ("cumulative_incidence", "time_lost")
+    is_stepped = True
+
+    position: int
+    estimate: Estimate
+    table: pd.DataFrame
+    separation: Separation | None
+    saved_reference: Steps | None = None
+
+    @property
+    def causes(self) -> tuple[Label, ...]:
+        return (self.description.causes[self.position],)
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        return self.table
+
+    @property
+    def predictor(self) -> Subdistribution:
+        return self.estimate.model()
+
+    def _warn_past_follow_up(self, times: Array) -> None:
+        if (times > (last := self.description.last_time)).any():
+            warn(
+                f"The follow-up ends at time {last:g}, and Fine-Gray knows nothing past it: the "
+                "incidence is held at its last value. A parametric fit can extrapolate.",
+                DataWarning,
+            )
+
+    def curves(self, request: Request) -> Array:
+        values = super().curves(request)
+        self._warn_past_follow_up(request.times)
+        return values
+
+    def _sandwich_errors(self, statistic: Statistic) -> Array:
+        origin = np.zeros(len(self.estimate.factor) + 1)
+        slopes = jacobian(lambda z: statistic(self.estimate.moved(z).model()), origin)
+        return np.linalg.norm(slopes, axis=-1)
+
+    def errors(self, request: Request) -> Array:
+        return self._sandwich_errors(self.statistic(for_errors(request)))
+
+    def standard_errors(self, statistic: Statistic) -> Array:
+        errors = self._sandwich_errors(statistic)
+        if self.separation is None:
+            return errors
+        # A contrast may be as far off as the one-sided limits put it, which may be without end.
+        with np.errstate(all="ignore"):
+            ends = [statistic(each) for each in self._extremes(0.95)]
+            slack = np.abs(ends - statistic(self.predictor)).max(axis=0) / normal_quantile(0.95)
+        return np.where(np.isfinite(slack), np.hypot(errors, slack), np.nan)
+
+    def _extremes(self, level: float) -> list[Subdistribution]:
+        """The models in which the units without a finite risk have their lowest, and highest."""
+        model, separation, centre = self.predictor, self.separation, self.estimate.centre
+        assert separation is not None
+
+        def at_limit(is_upper: bool) -> Subdistribution:
+            def log_risk(designs: Array) -> Array:
+                limit = separation.highest(designs - centre, level) if is_upper else -np.inf
+                return np.where(
+                    separation.affects(designs - centre), limit, model.log_risk(designs)
+                )
+
+            return replace(model, log_risk=log_risk)
+
+        return [at_limit(False), at_limit(True)]
+
+    def band(self, request: Request, estimate: Array, level: float) -> dict[str, Array]:
+        # The steps rise only at failures, so their limits need no narrowing by other times'.
+        limits = Result.band(self, request, estimate, level)
+        if self.separation is None:
+            return limits
+        lowest, highest = (each.curves(request) for each in self._extremes(level))
+        return {
+            "lower": np.minimum(limits["lower"], lowest),
+            "upper": np.maximum(limits["upper"], highest),
+        }
+
+    def contrast(
+        self, name: Label, values: list[Label], request: Request, X: object, plan: Plan | None
+    ) -> Contrast:
+        found = super().contrast(name, values, request, X, plan)
+        self._warn_past_follow_up(request.times)
+        return found
+
+    @cached_property
+    def reference(self) -> Steps:
+        """The cause's Aalen-Johansen curve, thinned for drawing."""
+        if self.saved_reference is not None:
+            return self.saved_reference
+        steps = reference_steps(self.rows()).thinned()
+        own = steps.incidence[:, [self.position]]
+        return replace(steps, causes=self.causes, incidence=own, lower=None, upper=None, exact=True)
+
+    def plot(self, ax: "Axes | None", options: PlotOptions, bands: bool) -> "Axes":
+        # Each step is drawn from just before its time.
+        times = np.append(0, self.reference.times)
+        times = np.union1d(times, np.nextafter(times, 0))
+        request = Request("cumulative_incidence", times, *self.population(DRAWN_UNITS // 5))
+        values, band = self.curves(request), None
+        if bands:
+            limits = self.band(request, values, 0.95)
+            band = limits["lower"][0], limits["upper"][0]
+        return plot_fit(Line(self.title, times, values[0], band), self.reference, ax, options)
+
+    def remarks(self) -> list[str]:
+        return [
+            *self.notes,
+            "The ratios are of subdistribution hazards. One above 1 means a higher incidence of "
+            "this cause, perhaps only because other causes remove fewer units. The errors are "
+            "Fine and Gray's sandwich, and censoring is taken not to depend on the covariates.",
+        ]
