@@ -261,8 +261,3 @@ def read_for_scoring(
     frame, options = _counted(frame, without_lost_columns(frame, options))
     data = observe(frame, options, causes)
     return data if covariates is None else replace(data, covariates=covariates.designs(frame))
-
-
-def read_plain(table: object, options: DataOptions) -> Observations:
-    """Validate a table for a nonparametric estimate. Its ``notes`` are not yet given."""
-    return observe(table, options)
