@@ -78,8 +78,8 @@ def rounding_note(step: float) -> str:
 def uneven_ties(data: Observations) -> list[str]:
     """The warning for heavily tied exact times, which lie on no grid that could explain them."""
     exact = data.is_event if data.lower is None else data.is_event & (data.lower == data.time)
-    failures = data.weight[exact].sum()
-    if data.resolution is not None or data.robust or failures < _TIED_FAILURES:
+    failures = data.copies[exact].sum()
+    if data.resolution is not None or failures < _TIED_FAILURES:
         return []
     if failures < _FAILURES_IN_TIE * (count := len(np.unique(data.time[exact]))):
         return []

@@ -1,6 +1,6 @@
 """What a data set holds, in numbers and in words."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from phfit._text import amount, counted, listed
 from phfit._types import Label
@@ -9,7 +9,11 @@ from phfit.data.observations import Observations
 
 @dataclass(frozen=True)
 class Description:
-    """The facts about the data that a fit keeps. Counts are sums of weights."""
+    """The facts about the data that a fit keeps.
+
+    Counts are sums of weights. In a survey they are effective numbers, and ``survey_scale`` times
+    as many in the population.
+    """
 
     n_rows: int
     causes: tuple[Label, ...]
@@ -24,6 +28,7 @@ class Description:
     resolution: float | None
     time_unit: str | None
     rounding: str = "up"
+    survey_scale: float | None = None
 
     @classmethod
     def of(cls, data: Observations) -> "Description":
@@ -45,6 +50,7 @@ class Description:
             data.resolution,
             data.time_unit,
             data.rounding,
+            data.survey_scale,
         )
 
     @property
@@ -57,6 +63,20 @@ class Description:
         """The sample size."""
         return self.n_events + self.n_censored
 
+    def in_population(self) -> "Description":
+        """The counts as sums of the weights that were given."""
+        if (scale := self.survey_scale) is None:
+            return self
+        return replace(
+            self,
+            events=tuple(scale * count for count in self.events),
+            n_unknown=scale * self.n_unknown,
+            n_censored=scale * self.n_censored,
+            n_intervals=scale * self.n_intervals,
+            n_delayed=scale * self.n_delayed,
+            survey_scale=None,
+        )
+
     def _rounding_sentence(self, step: float) -> str:
         interval = {
             "up": f"(t - {step:g}, t]",
@@ -67,6 +87,12 @@ class Description:
 
     def sentences(self, unit: str = "unit") -> list[str]:
         """The description, always saying which label was read as censored."""
+        if self.survey_scale not in (None, 1):
+            return [
+                *self.in_population().sentences(unit),
+                f"The survey weights carry the information of {counted(self.n_events, 'event')}. "
+                "The log-likelihood, AIC and BIC are on that scale.",
+            ]
         counts = [f"{c!r}: {amount(n)}" for c, n in zip(self.causes, self.events, strict=True)]
         if self.n_unknown:
             counts.append(f"unknown cause: {amount(self.n_unknown)}")

@@ -111,6 +111,20 @@ class Terms:
         low, high = np.log(self.event_quantiles(np.array([0.16, 0.84])))
         return float(np.clip((high - low) / 2, 0.01, 1))
 
+    def saturated_parameters(self) -> float:
+        """The most that these terms can determine of any one law, which is finite if none is exact.
+
+        They then tell only the survival at each of their times, and the causes' shares between.
+        """
+        if (self.kind == EXACT).any() or len(np.unique(self.time[:: 1 + len(self) // 2000])) > 500:
+            return np.inf
+
+        def n_distinct(rows: Array | slice) -> int:
+            ends = np.append(self.time[rows], self.lower[rows])
+            return 1 + int(np.sum(np.diff(np.log(np.unique(ends[ends > 0]))) > 1e-9))
+
+        return n_distinct(slice(None)) + (self.n_causes - 1) * n_distinct(self.is_event)
+
     def span(self) -> tuple[float, float]:
         """The shortest and the longest positive time."""
         shortest = self.lower.min(where=self.lower > 0, initial=self.time.min())
@@ -184,7 +198,7 @@ def joined(parts: list[Group], n_causes: int) -> Terms:
 
 def zero_time_note(data: Observations) -> list[str]:
     """What ``likelihood_terms`` does with failures at time 0, if there are any."""
-    count = data.weight[(data.upper == 0) & data.is_event].sum()
+    count = data.copies[(data.upper == 0) & data.is_event].sum()
     if not count:
         return []
     return [

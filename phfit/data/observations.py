@@ -18,6 +18,9 @@ class Observations:
 
     ``unit`` joins the rows of one unit and ``cluster`` those of one cluster; None means that each
     row is its own. ``robust`` asks for sandwich errors.
+
+    A ``weight`` always says how much information a row carries. Counts do so as they are. Survey
+    weights have been divided by ``survey_scale``, so that no answer depends on their own scale.
     """
 
     time: Array
@@ -35,6 +38,7 @@ class Observations:
     censoring_labels: tuple[Label, ...] = ()
     time_unit: str | None = None
     notes: tuple[str, ...] = ()
+    survey_scale: float | None = None
 
     def __len__(self) -> int:
         return len(self.time)
@@ -140,10 +144,31 @@ class Observations:
             weights.append(weight)
         return replace(self.take(np.concatenate(chosen)), weight=np.concatenate(weights))
 
+    def surveyed(self) -> "Observations":
+        """The rows with their weights read as survey weights.
+
+        The failures, which carry the information, then add up to Kish's effective number: that of
+        unweighted ones whose count would be as precise. Weights that are all equal become 1.
+        """
+        own = self.weight[self.is_event] if self.is_event.any() else self.weight
+        scale = float(np.average(own, weights=own / own.max())) if np.ptp(own) else float(own[0])
+        return replace(self, weight=self.weight / scale, survey_scale=scale)
+
+    def in_population(self) -> "Observations":
+        """The rows with their weights as they were given, to count units and not information."""
+        if self.survey_scale is None:
+            return self
+        return replace(self, weight=self.weight * self.survey_scale, survey_scale=None)
+
+    @property
+    def copies(self) -> Array:
+        """How many units were seen with each row's values: its count, or 1 in a survey."""
+        return self.weight if self.survey_scale is None else np.ones(len(self))
+
     @property
     def design_effect(self) -> float:
-        """How many times survey weights overstate the information (Kish). Counts do not."""
-        return float(self.weight @ self.weight / self.weight.sum()) if self.robust else 1.0
+        """How many times the weights overstate the information, which they never do."""
+        return 1.0
 
     def evident_rounding(self) -> float | None:
         """The grid on which exact failure times seem to have been recorded, if they are tied."""
@@ -154,7 +179,7 @@ class Observations:
         if self.lower is not None:
             exact &= self.lower[stride] == self.time[stride]
         times = np.unique(self.time[stride][exact])
-        if len(times) < 3 or self.weight[stride][exact].sum() < 1.1 * len(times):
+        if len(times) < 3 or self.copies[stride][exact].sum() < 1.1 * len(times):
             return None
         gaps = np.diff(times)
         step = np.quantile(gaps, 0.1, method="lower")

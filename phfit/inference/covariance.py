@@ -141,7 +141,7 @@ def _before_first_events(
         curves = family.regression(x, 2 * refinement).curves(observed._replace(times=edges.ravel()))
         return curves[0].reshape(*edges.shape, -1)[causes, :, causes].ravel()
 
-    variance = np.maximum(shares(theta), data.design_effect / present) / present
+    variance = np.maximum(shares(theta), 1 / present) / present
     return np.nan_to_num(jacobian(shares, theta) / np.sqrt(variance)[:, None], posinf=0, neginf=0)
 
 
@@ -172,9 +172,7 @@ def curve_covariance(
     family: Searchable, theta: Array, refinement: float, data: Observations, observed: Request
 ) -> Covariance:
     """The covariance of a fit to some data, whose population's incidence is ``observed``."""
-    theta = family.off_boundary(
-        theta, min(1e-4, 0.01 * (data.design_effect / data.weight.sum()) ** 0.5)
-    )
+    theta = family.off_boundary(theta, min(1e-4, 0.01 / data.n_units**0.5))
     of_rows, of_clusters = score_products(family, theta, refinement, data)
     early = _before_first_events(family, theta, refinement, data, observed)
     further = np.vstack([early, family.prior_factor(theta)])

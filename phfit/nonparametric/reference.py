@@ -56,7 +56,8 @@ def aalen_johansen_steps(data: Observations, bare: bool, marks: Array | None) ->
     limits = probability_limits(incidence, step_errors(data, found)[0], 0.95)
     marks = round_times(found.times[-1]) if marks is None else marks
     entry = np.zeros(len(data)) if data.entry is None else data.entry
-    at_risk = [data.weight @ ((data.time >= t) & ((entry < t) | (entry == 0))) for t in marks]
+    weight = data.in_population().weight
+    at_risk = [weight @ ((data.time >= t) & ((entry < t) | (entry == 0))) for t in marks]
     censored = np.unique(data.time[~data.is_event & data.first_and_last[1]])
     return Steps(*head, *limits, np.array(at_risk), marks, censored, exhausted_warning(found))
 

@@ -15,6 +15,7 @@ from phfit.nonparametric import goodness
 from phfit.parametric.result import FitResult
 from phfit.plotting import curves, diagnostics
 from phfit.plotting.style import PlotOptions
+from phfit.results.observed import observed_curves
 from phfit.terms.covariates import as_rows
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 
 def _observed(result: FitResult, kind: str, times: Array) -> Array:
-    return result.regression.curves(result.observed_request(kind, times))[0]
+    return observed_curves(result.regression, result.cohort, kind, times)
 
 
 def _complete_rows(result: FitResult) -> Observations:

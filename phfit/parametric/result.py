@@ -10,7 +10,6 @@ import pandas as pd
 
 from phfit._errors import DataWarning, warn
 from phfit._types import Array
-from phfit.data.designs import no_covariates
 from phfit.data.likelihood_terms import likelihood_terms
 from phfit.data.observations import Observations
 from phfit.data.tables import Dataset
@@ -18,6 +17,7 @@ from phfit.inference import averaging, information
 from phfit.inference.bootstrap import Plan, replicate, resampled, whole_counts
 from phfit.inference.covariance import Covariance, Stencil, curve_covariance
 from phfit.models.base import Model
+from phfit.models.family import Searchable
 from phfit.models.parameters import AT_BOUND, TIED, UNDETERMINED
 from phfit.models.regression import Regression, Request, mixed
 from phfit.models.steps import Steps
@@ -27,7 +27,8 @@ from phfit.optimize.search import Control, Optimum
 from phfit.parametric.component import Component
 from phfit.plotting.curves import Line, plot_fit
 from phfit.plotting.style import PlotOptions
-from phfit.results.model_result import DRAWN_UNITS, ModelResult, Statistic
+from phfit.results.model_result import ModelResult, Statistic
+from phfit.results.observed import cohort_request, observed_curves
 from phfit.results.result import Result, Statistics
 
 if TYPE_CHECKING:
@@ -83,6 +84,24 @@ def combined(components: Sequence[Component], quick: bool = False) -> Regression
     """The model of some components: in full, or on their own grids."""
     parts = [each.quick() if quick else each.regression for each in components]
     return mixed(parts, [each.weight for each in components])
+
+
+def for_held_out(components: Sequence[Component], n_units: float) -> Regression:
+    """The model by which unseen units are scored, after a fit to ``n_units``.
+
+    A probability of exactly 0 would let one held-out unit decide everything. So one unit in
+    ``n_units`` follows the model far off its boundary, which costs the others almost nothing.
+    Moving the parameters slightly would not do: a large hazard ratio magnifies any such move.
+    """
+    parts, weights = [], []
+    for each in components:
+        own = [each.theta]
+        if isinstance(each.family, Searchable):
+            own.append(each.family.off_boundary(each.theta, 0.5))
+        shares = [1.0] if np.array_equal(own[0], own[-1]) else [n_units, 1.0]
+        parts += [each.quick(theta) for theta in own[: len(shares)]]
+        weights += [each.weight * share / sum(shares) for share in shares]
+    return mixed(parts, weights)
 
 
 @dataclass
@@ -146,20 +165,12 @@ class FitResult(ModelResult):
             warn(message, DataWarning)
         return self.reference
 
-    def observed_request(self, kind: str, times: Array) -> Request:
-        """What the nonparametric curve estimates: the population's, from the first entry."""
-        return Request(kind, times, *self._drawn_units, self.description.first_entry)
-
-    @cached_property
-    def _drawn_units(self) -> tuple[Array, Array | None]:
-        return (no_covariates(), None) if self.covariates is None else self.population(DRAWN_UNITS)
-
     @cached_property
     def covariances(self) -> tuple[Covariance, ...]:
         """Each component's covariance, in natural parameters."""
         if self.stored is not None:
             return self.stored.covariances
-        observed = self.observed_request("cumulative_incidence", np.empty(0))
+        observed = cohort_request(self.first_units, "cumulative_incidence", np.empty(0))
         return tuple(
             curve_covariance(each.searchable, each.theta, each.refinement, self.rows(), observed)
             for each in self.components
@@ -191,10 +202,14 @@ class FitResult(ModelResult):
 
     def plot(self, ax: "Axes | None", options: PlotOptions, bands: bool) -> "Axes":
         steps = self.checked_reference()
-        request = self.observed_request("cumulative_incidence", steps.drawing_times())
-        values, band = self.curves(request), None
+        request = Request("cumulative_incidence", steps.drawing_times(), since=steps.since)
+
+        def statistic(own: Request) -> Statistic:
+            return lambda model: observed_curves(model, self.cohort, own.kind, own.times)[None]
+
+        values, band = statistic(request)(self.regression), None
         if bands:
-            limits = self.band(request, values, 0.95)
+            limits = self.limits(request, values, 0.95, statistic)
             band = limits["lower"][0], limits["upper"][0]
         return plot_fit(Line(self.title, request.times, values[0], band), steps, ax, options)
 

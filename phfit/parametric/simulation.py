@@ -1,12 +1,14 @@
 """New data from a fitted model, observed in the way that the real data were."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from phfit._errors import DataError
 from phfit._types import Array
 from phfit.data.causes import NO_EVENT, UNKNOWN
+from phfit.data.cohort import Cohort, is_closed
 from phfit.data.observations import Observations
 from phfit.data.options import ROUNDINGS
 from phfit.inference.bootstrap import BootstrapTest, Plan, replicate, simulated_test, whole_counts
@@ -15,6 +17,8 @@ from phfit.nonparametric.goodness import distances
 from phfit.nonparametric.reference import reference_steps
 from phfit.numerics import aalen_johansen
 from phfit.parametric.result import FitResult, combined
+from phfit.results.model_result import DRAWN_UNITS
+from phfit.results.observed import observed_curves
 
 _MOST_DRAWS = 2e7
 
@@ -90,13 +94,12 @@ class Simulator:
 def goodness_of_fit(result: FitResult, plan: Plan) -> BootstrapTest:
     """The parametric bootstrap's test of the largest distance from the nonparametric curves."""
     simulate = Simulator(result.rows(), result.regression)
-    request = result.observed_request("cumulative_incidence", np.empty(0))
     budget = 4000 if result.covariates is None else 60
 
     def distance(model: Regression, data: Observations) -> float:
-        steps = reference_steps(data, bare=True)
-        gaps = distances(lambda t: model.curves(request._replace(times=t))[0], steps, budget)
-        return float(gaps[0].max())
+        cohort = result.cohort if is_closed(data) else Cohort.of(data, DRAWN_UNITS)
+        incidence = partial(observed_curves, model, cohort, "cumulative_incidence")
+        return float(distances(incidence, reference_steps(data, bare=True), budget)[0].max())
 
     def task(generator: np.random.Generator) -> float:
         data = simulate(generator)

@@ -167,8 +167,8 @@ def _survivors(result: FitResult, columns: FleetColumns) -> tuple[Fleet, pd.Inde
             "Every fitted unit has failed, so give a fleet: a table of the ages of the units in "
             "service, such as {'age': [0], 'count': [100]} for a hundred new ones."
         )
-    rate = _common_rate(columns.rate, len(rows))
-    return Fleet(data.time[rows], data.weight[rows], rate, data.designs[rows]), pd.Index(rows)
+    rate, counts = _common_rate(columns.rate, len(rows)), data.in_population().weight
+    return Fleet(data.time[rows], counts[rows], rate, data.designs[rows]), pd.Index(rows)
 
 
 def _as_table(fleet: object) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """Quantiles and the mean of a life, with limits from the fit's covariance alone."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +26,10 @@ _LOGITS = np.append(np.arange(-14, -5, 0.75), np.arange(-5, 9.1, 0.25))  # of th
 _EVEN_TIMES = 24
 _PIVOTS = 16
 _BOUNDLESS = 1e9  # a limit so many times its estimate is as good as none
+_INCIDENCE = "cumulative_incidence"
+
+Reader = Callable[[Regression, str, Array], Array]
+"""A model's curves of some kind for one unit or population, by time and column."""
 
 
 def cause_labels(result: FitResult) -> Array:
@@ -43,31 +48,34 @@ def _hazard_of(chances: Array) -> Array:
     return -np.log1p(-np.clip(chances, 1e-300, 1 - 1e-16))
 
 
+def _reader(request: Request) -> Reader:
+    return lambda model, kind, times: model.curves(request._replace(kind=kind, times=times))[0]
+
+
 class LifeCurves:
     """The incidences of one unit or population, and last their total, with limits at all times.
 
     The grid of times depends on the fit alone, so no limit depends on what else is asked for.
     """
 
-    def __init__(self, result: FitResult, request: Request) -> None:
-        self._result, self._request = result, request
+    def __init__(self, result: FitResult, since: float, read: Reader) -> None:
+        self._result, self._since, self._read = result, since, read
         self._quick = combined(result.components, quick=True)
         self._is_discrete = result.model.is_discrete
 
     def hazards(self, model: Regression, times: Array) -> Array:
         """-log(1 - F) by time and column."""
-        request = self._request._replace(kind="cumulative_incidence", times=times)
-        chances = model.curves(request)[0]
+        chances = self._read(model, _INCIDENCE, times)
         total = _hazard_of(chances.sum(axis=1))
         if (late := total > 10).any():
-            left = model.curves(request._replace(kind="survival", times=times[late]))[0, :, 0]
+            left = self._read(model, "survival", times[late])[:, 0]
             total[late] = -np.log(np.maximum(left, 1e-300))
         return np.column_stack([total if chances.shape[1] == 1 else _hazard_of(chances), total])
 
     @cached_property
     def _final(self) -> Array:
         """The chances of ever failing."""
-        chances = self._quick.curves(self._request._replace(times=np.array([np.inf])))[0, 0]
+        chances = self._read(self._quick, _INCIDENCE, np.array([np.inf]))[0]
         if not self._result.model.cure_fraction:
             chances = chances / chances.sum()
             return np.append(chances, 1)
@@ -76,10 +84,10 @@ class LifeCurves:
     @cached_property
     def _times(self) -> Array:
         """Times spread over the failures' quantiles, and evenly in log time between."""
-        since = float(self._request.since)
+        since = self._since
 
         def logits(u: Array) -> Array:
-            failed = self._quick.curves(self._request._replace(times=since + np.exp(u)))[0]
+            failed = self._read(self._quick, _INCIDENCE, since + np.exp(u))
             share = np.clip(failed.sum(axis=1) / self._final[-1], 1e-300, 1 - 1e-16)
             return np.log(share) - np.log1p(-share)
 
@@ -261,7 +269,7 @@ def life_quantiles(
     request, rows = query(result, "cumulative_incidence", [], X, average, given_survival_to)
     labels, tables = cause_labels(result), []
     for own in _single_curves(request):
-        curves = LifeCurves(result, own)
+        curves = LifeCurves(result, float(own.since), _reader(own))
         found = np.empty((3, len(shares), len(labels)))
         for j in range(len(labels)):
             found[0, :, j] = estimates = curves.quantiles(shares, j)
@@ -278,7 +286,7 @@ def life_quantiles(
 
 def _life_limits(result: FitResult, estimates: Array) -> Array:
     """The limits of the mean, the median and the final probabilities."""
-    curves = LifeCurves(result, Request("cumulative_incidence", np.empty(0), at_means(result)))
+    curves = LifeCurves(result, 0.0, _reader(Request(_INCIDENCE, np.empty(0), at_means(result))))
     return np.column_stack(
         [
             curves.mean_limits(estimates[0], 0.95),

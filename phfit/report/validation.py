@@ -16,11 +16,11 @@ from phfit.data.observations import Observations
 from phfit.fitters.diagnostics import fit_result_of
 from phfit.fitters.parametric import fitted_copy
 from phfit.inference.bootstrap import FailedRefit
-from phfit.models.regression import Regression, Request, mixed
+from phfit.models.regression import Request
 from phfit.nonparametric.goodness import brier_scores
 from phfit.nonparametric.reference import AALEN_JOHANSEN, reference_steps
 from phfit.parametric.component import Component
-from phfit.parametric.result import combined
+from phfit.parametric.result import combined, for_held_out
 from phfit.report.compared import ComparedModel
 from phfit.validation.folds import fold_weights
 
@@ -46,11 +46,14 @@ class HeldOut:
     """By model, the log-likelihood of each held-out unit or cluster, of which ``counts`` were seen.
 
     A model whose refit failed has no entry. ``brier`` has scores by cause, at ``brier_times``.
+    ``predicted`` has the incidences behind those by row, time and cause, each from the fit that did
+    not see that row; they are NaN for a row that was never held out.
     """
 
     counts: Array
     scores: dict[str, Array] = field(default_factory=dict)
     brier: dict[str, Array] = field(default_factory=dict)
+    predicted: dict[str, Array] = field(default_factory=dict)
     brier_times: Array | None = None
     remarks: list[str] = field(default_factory=list)
 
@@ -108,28 +111,28 @@ def _refitted(model: ComparedModel, training: Observations) -> Sequence[Componen
     return fit_result_of(fitted_copy(model.fit, model.dataset._replace(data=training))).components
 
 
-def _off_boundary(parts: Sequence[Component], n_units: float) -> Regression:
-    """A probability of exactly 0 would let one held-out unit decide everything."""
-    moved = [part.quick(part.searchable.off_boundary(part.theta, 0.5 / n_units)) for part in parts]
-    return mixed(moved, [part.weight for part in parts])
-
-
 def _validate(found: HeldOut, model: ComparedModel, data: Observations, folds: list[Array]) -> None:
     """Add one model's scores. ``data`` are read as they are to be scored."""
     data = replace(data, covariates=model.dataset.data.covariates)
     scores, brier = [], np.zeros(len(data.causes))
+    times = np.empty(0) if found.brier_times is None else found.brier_times
+    incidences = np.zeros((len(data), len(times), len(data.causes)))
     for weight in folds:
         training, test = data.reweighted(data.weight - weight), data.reweighted(weight)
         parts = _refitted(model, model.reading(training))
-        logs = _off_boundary(parts, training.n_units).row_logs(test)
+        logs = for_held_out(parts, training.n_units).row_logs(test)
         scores.append(_by_group(data, weight, logs)[1])
-        if (times := found.brier_times) is not None:
+        if len(times):
             request = Request("cumulative_incidence", times, test.designs)
             predicted = combined(parts, quick=True).curves(request)
             brier += weight.sum() * brier_scores(test, times, predicted, data).mean(axis=0)
+            incidences[weight > 0] += predicted * test.weight[:, None, None]
     if np.isfinite(joined := np.concatenate(scores)).all():
         found.scores[model.name] = joined
     found.brier[model.name] = brier / np.sum(folds)
+    if len(times):
+        with np.errstate(invalid="ignore"):  # a count is dealt out to several folds
+            found.predicted[model.name] = incidences / np.sum(folds, axis=0)[:, None, None]
 
 
 def _brier_times(data: Observations, remarks: list[str]) -> Array | None:

@@ -12,6 +12,7 @@ import pandas as pd
 from phfit._errors import DataError, DataWarning, ModelError, warn
 from phfit._text import folded, listed
 from phfit._types import Array, Label
+from phfit.data.cohort import Cohort, is_closed
 from phfit.data.designs import distinct_rows, representative_rows
 from phfit.data.observations import Observations
 from phfit.data.population import Population
@@ -52,6 +53,7 @@ class ModelResult(Result):
     variables: pd.DataFrame | None = field(default=None, kw_only=True)
     saved_population: tuple[Array, Array] | None = field(default=None, kw_only=True)
     saved_units: Population | None = field(default=None, kw_only=True)
+    saved_cohort: Cohort | None = field(default=None, kw_only=True)
 
     @property
     @abstractmethod
@@ -80,15 +82,27 @@ class ModelResult(Result):
         return self.resample(self.statistic(request), plan)
 
     def band(self, request: Request, estimate: Array, level: float) -> dict[str, Array]:
-        if request.kind not in MONOTONE:
-            return super().band(request, estimate, level)
-        # Fixed anchors, so that a limit does not depend on which other times are asked for.
-        request, anchors = for_errors(request), _ANCHORS * self.description.last_time
-        both = request._replace(times=np.append(request.times, anchors))
-        values = np.hstack([estimate, self.curves(request._replace(times=anchors))])
-        limits = limits_of(both, values, self.errors(both), level)
+        return self.limits(
+            for_errors(request), estimate, level, lambda own: self.statistic(own, FOR_ERRORS)
+        )
+
+    def limits(
+        self,
+        request: Request,
+        estimate: Array,
+        level: float,
+        statistic_of: Callable[[Request], Statistic],
+    ) -> dict[str, Array]:
+        """The band of a curve, however it is found from a predictor."""
+        both, values, count = request, estimate, request.times.shape[-1]
+        if request.kind in MONOTONE:
+            # Fixed anchors, so that a limit does not depend on which other times are asked for.
+            anchors = request._replace(times=_ANCHORS * self.description.last_time)
+            both = request._replace(times=np.append(request.times, anchors.times))
+            values = np.hstack([estimate, statistic_of(anchors)(self.predictor)])
+        limits = limits_of(both, values, self.standard_errors(statistic_of(both)), level)
         order = -both.times if request.kind == "survival" else both.times
-        lower, upper = rising_limits(limits["lower"], limits["upper"], order, len(request.times))
+        lower, upper = rising_limits(limits["lower"], limits["upper"], order, count)
         return {"lower": np.minimum(lower, estimate), "upper": np.maximum(upper, estimate)}
 
     def rows(self) -> Observations:
@@ -114,6 +128,18 @@ class ModelResult(Result):
         if most < SAVED_UNITS:  # by way of what a file keeps, so that a loaded fit has the same
             designs, weights = self.population(SAVED_UNITS)
         return representative_rows(designs, weights, most)
+
+    @cached_property
+    def first_units(self) -> Cohort:
+        """The fitted units as they began, all taken to be there from the first entry."""
+        return Cohort.closed(self.description.first_entry, *self.population(DRAWN_UNITS))
+
+    @cached_property
+    def cohort(self) -> Cohort:
+        """The units at risk over time, whose curves the nonparametric ones estimate."""
+        if self.data is None or is_closed(self.data):
+            return self.saved_cohort or self.first_units
+        return Cohort.of(self.data, DRAWN_UNITS)
 
     def fitted_units(self, weights: Callable[[int], Array] | None) -> tuple[Array, Array]:
         if weights is None:

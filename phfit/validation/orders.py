@@ -9,9 +9,11 @@ import pandas as pd
 from phfit._errors import DataError
 from phfit._parallel import progress_bar, run_all, threads_allowed
 from phfit._types import Array
-from phfit.data.likelihood_terms import likelihood_terms, terms_shared
+from phfit.data.likelihood_terms import terms_shared
 from phfit.data.observations import Observations
 from phfit.optimize.search import Control, Optimum
+from phfit.parametric.component import Component
+from phfit.parametric.result import for_held_out
 from phfit.results.result import information_criteria
 from phfit.validation.folds import fold_weights
 
@@ -54,12 +56,8 @@ def _held_out(
     if not training.counts()[:-2].all():
         raise DataError("A cause has too few events to be in every training fold. Leave cv out.")
     optima = fit_orders(fit, training, control._replace(n_jobs=1, progress=False), orders)
-    # A probability of exactly 0 would let one held-out unit decide everything.
-    nudge, terms = 0.5 / training.n_units, likelihood_terms(test)
-    models = (
-        each.family.regression(each.family.off_boundary(each.theta, nudge)) for each in optima
-    )
-    return [model.log_likelihood(terms, test.designs) for model in models]
+    models = (for_held_out([Component.at(each)], training.n_units) for each in optima)
+    return [float(test.weight @ model.row_logs(test)) for model in models]
 
 
 def cross_validated(
