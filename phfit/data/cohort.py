@@ -51,7 +51,7 @@ class Cohort:
         # As in a life table, a unit that fails counts for the rest of its period.
         ends = edges[np.searchsorted(edges, exit).clip(1, len(edges) - 1)]
         exit = np.where(data.is_event, ends, exit)
-        starts, parts = [], []
+        starts, parts = list[float](), []
         for start, end in pairwise(edges):
             spans = np.maximum(np.minimum(exit, end) - np.maximum(data.entry, start), 0)
             weight = np.bincount(kind, data.weight * spans / (end - start), len(distinct))

@@ -15,7 +15,6 @@ from phfit.plotting.layers import Layer
 from phfit.plotting.style import Colours, PlotOptions
 from phfit.reliability.fleets import checked_horizons
 from phfit.reliability.lives import LifeCurves, NetCurves, cause_labels
-from phfit.results.observed import observed_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,10 +56,7 @@ def plot_paper(
     steps, last, labels = result.reference, result.description.last_time, cause_labels(result)
     for message in steps.warnings:
         warn(message, DataWarning)
-    cohort = result.cohort
-    curves = (NetCurves if net else LifeCurves)(
-        result, cohort.since, lambda model, kind, t: observed_curves(model, cohort, kind, t)
-    )
+    curves = (NetCurves if net else LifeCurves)(result, result.cohort)
     points = [_points(steps, shares) for shares in _observed_shares(steps, net).T]
     first = points[-1][0].min(initial=last)
     start = max(first / (last / first + 1) ** 0.15, (first + steps.since) / 2)

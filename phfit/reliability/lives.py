@@ -1,6 +1,5 @@
 """Quantiles and the mean of a life, with limits from the fit's covariance alone."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike
 from phfit._errors import DataError, ModelError
 from phfit._text import listed
 from phfit._types import Array
+from phfit.data.cohort import Cohort
 from phfit.inference import bands
 from phfit.models.checks import checked_array
 from phfit.models.regression import Regression, Request
@@ -17,6 +17,7 @@ from phfit.parametric.result import FitResult, combined
 from phfit.reliability.crossing import first_times
 from phfit.reliability.hazard_limits import HazardBand, log_times_reaching
 from phfit.results.model_result import for_errors
+from phfit.results.observed import observed_curves
 from phfit.results.requests import query
 from phfit.results.result import Result
 
@@ -27,9 +28,6 @@ _EVEN_TIMES = 24
 _PIVOTS = 16
 _BOUNDLESS = 1e9  # a limit so many times its estimate is as good as none
 _INCIDENCE = "cumulative_incidence"
-
-Reader = Callable[[Regression, str, Array], Array]
-"""A model's curves of some kind for one unit or population, by time and column."""
 
 
 def cause_labels(result: FitResult) -> Array:
@@ -48,20 +46,21 @@ def _hazard_of(chances: Array) -> Array:
     return -np.log1p(-np.clip(chances, 1e-300, 1 - 1e-16))
 
 
-def _reader(request: Request) -> Reader:
-    return lambda model, kind, times: model.curves(request._replace(kind=kind, times=times))[0]
-
-
 class LifeCurves:
     """The incidences of one unit or population, and last their total, with limits at all times.
 
     The grid of times depends on the fit alone, so no limit depends on what else is asked for.
     """
 
-    def __init__(self, result: FitResult, since: float, read: Reader) -> None:
-        self._result, self._since, self._read = result, since, read
+    def __init__(self, result: FitResult, units: Request | Cohort) -> None:
+        self._result, self._units = result, units
         self._quick = combined(result.components, quick=True)
         self._is_discrete = result.model.is_discrete
+
+    def _read(self, model: Regression, kind: str, times: Array) -> Array:
+        if isinstance(self._units, Cohort):
+            return observed_curves(model, self._units, kind, times)
+        return model.curves(self._units._replace(kind=kind, times=times))[0]
 
     def hazards(self, model: Regression, times: Array) -> Array:
         """-log(1 - F) by time and column."""
@@ -84,7 +83,7 @@ class LifeCurves:
     @cached_property
     def _times(self) -> Array:
         """Times spread over the failures' quantiles, and evenly in log time between."""
-        since = self._since
+        since = float(self._units.since)
 
         def logits(u: Array) -> Array:
             failed = self._read(self._quick, _INCIDENCE, since + np.exp(u))
@@ -269,7 +268,7 @@ def life_quantiles(
     request, rows = query(result, "cumulative_incidence", [], X, average, given_survival_to)
     labels, tables = cause_labels(result), []
     for own in _single_curves(request):
-        curves = LifeCurves(result, float(own.since), _reader(own))
+        curves = LifeCurves(result, own)
         found = np.empty((3, len(shares), len(labels)))
         for j in range(len(labels)):
             found[0, :, j] = estimates = curves.quantiles(shares, j)
@@ -286,7 +285,7 @@ def life_quantiles(
 
 def _life_limits(result: FitResult, estimates: Array) -> Array:
     """The limits of the mean, the median and the final probabilities."""
-    curves = LifeCurves(result, 0.0, _reader(Request(_INCIDENCE, np.empty(0), at_means(result))))
+    curves = LifeCurves(result, Request(_INCIDENCE, np.empty(0), at_means(result)))
     return np.column_stack(
         [
             curves.mean_limits(estimates[0], 0.95),

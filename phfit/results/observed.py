@@ -17,9 +17,11 @@ def observed_curves(model: Predictor, cohort: Cohort, kind: str, times: Array) -
     """The incidences, survival, subdensities or hazards of a cohort, by time and column."""
     if len(starts := cohort.starts) == 1:
         return model.curves(cohort_request(cohort, kind, times))[0]
-    if kind == "hazard":
-        rates, alive = (observed_curves(model, cohort, k, times) for k in ("subdensity", "survival"))
-        return rates / np.maximum(alive, 1e-300)
+    if kind == "hazard":  # it would jump from one period to the next, so their middles are joined
+        middles = (starts + np.append(starts[1:], max(times.max(), starts[-1]))) / 2
+        rates = observed_curves(model, cohort, "subdensity", middles)
+        rates /= np.maximum(observed_curves(model, cohort, "survival", middles), 1e-300)
+        return np.column_stack([np.interp(times, middles, own) for own in rates.T])
 
     def within(kind: str, periods: Array, ends: Array) -> Array:
         """The mean curve of each period's units, given that they were there at its start."""

@@ -9,9 +9,11 @@ from hypothesis import strategies as st
 import phfit
 from phfit.data.likelihood_terms import likelihood_terms
 from phfit.data.options import DataOptions
-from phfit.data.tables import observe
+from phfit.data.tables import observe, read_for_fitting
 from phfit.report.baseline import NAME
 from phfit.report.binning import binned
+from phfit.report.compared import ComparedModel
+from phfit.report.validation import cross_validate
 from phfit.validation.folds import fold_weights
 from tests.support import TWO_PHASES, censored_sample, warnings_allowed
 
@@ -135,3 +137,24 @@ def test_a_long_table_says_what_was_thinned():
     steps = phfit.AalenJohansenFitter().fit(frame).cumulative_incidence_
     gaps = np.abs(fit.predict_cumulative_incidence(steps.index).to_numpy() - steps.to_numpy())
     assert row["max_distance[1]"] == pytest.approx(gaps[:, 0].max(), abs=1e-4)
+
+
+def test_a_large_hazard_ratio_does_not_magnify_the_nudge_off_the_boundary():
+    frame = censored_sample(TWO_PHASES, 300).assign(new=np.arange(300) < 100)
+    frame["cause"] = frame["cause"].mask(frame["new"] & (frame["cause"] == 2), 0)
+    with warnings_allowed():
+        table = phfit.select_order(
+            frame, 2, cv=2, hazard_formula="new", fitter=phfit.CoxianFitter(n_starts=1)
+        ).table
+    assert (table["log_likelihood"] - table["cv_log_likelihood"]).between(0, 25).all()
+
+
+def test_held_out_incidences_come_from_the_fit_that_did_not_see_the_row():
+    frame = weibull_sample(1, 100).assign(x=np.arange(100) % 2)
+    dataset = read_for_fitting(frame, DataOptions(hazard_formula="x"))
+    fit = phfit.IndependentRisksFitter("exponential").fit(frame, hazard_formula="x")
+    found = cross_validate([ComparedModel("one", fit, dataset, 0)], dataset.data, None, False)
+    for test in folds_of(frame) > 0:
+        means = frame[~test].groupby("x")["time"].mean()[frame["x"][test]].to_numpy()
+        right = -np.expm1(-found.brier_times / means[:, None])
+        np.testing.assert_allclose(found.predicted["one"][test, :, 0], right, atol=1e-3)
