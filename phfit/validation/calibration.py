@@ -165,9 +165,8 @@ def _stratified_values(data: Observations, sample: _Sample, cause: int, horizon:
     is_left, is_lost = data.upper >= horizon, (data.upper < horizon) & ~data.is_event
 
     def is_followed(rows: Array) -> bool:
-        return sample.weight[rows] @ is_left[rows] >= min(
-            _LEFT_IN_STRATUM, sample.weight[rows] @ is_lost[rows]
-        )
+        left, lost = (float(sample.weight[rows] @ each[rows]) for each in (is_left, is_lost))
+        return left >= min(_LEFT_IN_STRATUM, lost) - 1e-9
 
     values = np.empty(len(data))
     most = min(_MOST_STRATA, int(sample.weight.sum() / _UNITS_IN_STRATUM + 1e-9))
