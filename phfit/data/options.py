@@ -108,7 +108,8 @@ class DataOptions:
     robust: bool = _keyword(
         False,
         FLAG,
-        "Give sandwich errors, and read the weights as survey weights. Clusters imply it.",
+        "Give sandwich errors, and read the weights as survey weights. Clusters imply sandwich "
+        "errors.",
     )
     time_unit: str = _keyword(
         "days", TEXT, "The unit in which time spans and dates are read, from seconds to years."

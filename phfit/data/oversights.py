@@ -99,16 +99,20 @@ def _unused_starts(
 def _continued_within(ids: pd.Series, entry: Array, data: Observations) -> int:
     """How many rows are followed by another of their unit, if the column can name units."""
     try:
+        if ids.is_unique:
+            return 0
         unit = unit_codes(ids, entry, data.time, data.is_event)
-    except DataError:
+    except (DataError, TypeError):
         return 0
     return len(consecutive_rows(unit, entry, data.time)[0])
 
 
 def _continued_by_time(entry: Array, data: Observations) -> int:
     """How many rows start late, if each does so where a censored row ends, beyond chance."""
-    starts, begun = np.unique(entry[entry > 0], return_counts=True)
-    ends = np.sort(data.time[~data.is_event])
+    late, ends = entry[entry > 0], data.time[~data.is_event]
+    if late[0] not in ends:
+        return 0
+    (starts, begun), ends = np.unique(late, return_counts=True), np.sort(ends)
     ended = np.searchsorted(ends, starts, "right") - np.searchsorted(ends, starts)
     is_matched = (begun <= ended).all() and begun.sum() >= max(_FEWEST_CONTINUED, 0.7 * ended.sum())
     return int(begun.sum()) if is_matched else 0

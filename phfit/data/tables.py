@@ -120,11 +120,13 @@ def _outcomes(
     return time, np.where(event & ~np.isnan(lower), lower, time), replace(coding, notes=notes)
 
 
+def _are_whole(weight: Array) -> bool:
+    return np.allclose(weight, np.round(weight), rtol=1e-9, atol=0)
+
+
 def _weight_notes(weight: Array, options: DataOptions) -> list[str]:
     """Weights are read as counts, which fractional ones seldom are."""
-    if options.robust or options.cluster_col is not None:
-        return []
-    if np.allclose(weight, np.round(weight), rtol=1e-9, atol=0):
+    if options.robust or options.cluster_col is not None or _are_whole(weight):
         return []
     shares = " Give counts, not shares, or" if weight.mean() < 0.1 else " If they are,"
     return [
@@ -174,7 +176,10 @@ def observe(
         time_unit=options.time_unit if is_duration(durations) else None,
         notes=(*coding.notes, *notes),
     )
-    return _with_groups(data, frame, options)
+    data = _with_groups(data, frame, options)
+    # In clusters whole weights are still counts, unless robust=True says otherwise.
+    is_survey = options.robust or (data.robust and not _are_whole(weight))
+    return data.surveyed() if is_survey else data
 
 
 def _with_groups(data: Observations, frame: pd.DataFrame, options: DataOptions) -> Observations:

@@ -194,7 +194,10 @@ def durations(
 ) -> pd.Series:
     """End less start, as a number of units. Serial dates count from ``epoch``, if it is known."""
     for series in (start, end):
-        remedy = "Fill them in; a unit that has not failed ends on the day it was last seen."
+        remedy = (
+            "Fill them in; a unit that has not failed ends on the day it was last seen. Remove "
+            "any row of totals or notes."
+        )
         refuse_rows(series, series.isna().to_numpy(), "missing dates", remedy)
     both = np.concatenate([series.to_numpy(dtype=object) for series in (start, end)])
     codes, cells = pd.factorize(both)

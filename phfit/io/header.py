@@ -17,6 +17,7 @@ from phfit.io.columns import MISSING_MARKS
 USUAL_NAMES = {"time", "cause", "entry", "weight", "lower", "status", "id", "from_state"}
 LOOKED_AT = 300
 _NAME = re.compile(r"(?![<>~]).*[^\W\d]")
+_DASHES = re.compile(r"[-=_\u2013\u2014]+")
 _UNIT = re.compile(
     r"\[.*\]|\(.*\)|(in )?(s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|wks?|weeks?|mos?"
     r"|months?|y|yrs?|years?|cycles|km|mi|miles|std\.?|stunden|tage|monate|jahre)"
@@ -108,10 +109,11 @@ def _is_units(rows: list[Row], position: int) -> bool:
     names, cells = ([cell for cell in each if cell != ""] for each in (above, row))
     if len(names) < len(cells) or any(map(is_value, names + cells)):
         return False
-    units = [k for k, cell in enumerate(row) if _UNIT.fullmatch(str(cell))]
+    is_rule = all(_DASHES.fullmatch(str(cell)) for cell in cells)  # as for numbers without a unit
+    units = [k for k, cell in enumerate(row) if is_rule or _UNIT.fullmatch(str(cell))]
     if not any(k < len(each) and is_value(each[k]) for k in units for each in below):
         return False
-    others = [c for c in map(folded, cells) if c not in MISSING_MARKS and not _UNIT.fullmatch(c)]
+    others = [c for c in map(folded, cells) if not (_DASHES.fullmatch(c) or _UNIT.fullmatch(c))]
     if USUAL_NAMES & set(others):
         return False
     return 2 * len(others) < len(names) or bool(USUAL_NAMES & set(map(folded, names)))
