@@ -297,7 +297,9 @@ def test_archives_that_are_not_one_table(read):
             read(content)
 
 
-@pytest.mark.parametrize("units", ["h,", "-,", "----,-----", "(hours),-", "[d],[text]", "days,mode of failure"])
+@pytest.mark.parametrize(
+    "units", ["h,", "-,", "----,-----", "(hours),-", "[d],[text]", "days,mode of failure"]
+)
 @pytest.mark.parametrize("options", [{}, {"header_line": 2}])
 def test_a_row_of_units_under_the_header(read, units, options):
     text = "Pumps\n" + PLAIN.decode().replace("\n", f"\n{units}\n", 1)
