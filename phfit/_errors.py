@@ -16,8 +16,12 @@ class ModelError(ValueError):
     """A model or one of its settings is not valid."""
 
 
-class NotFitted(ModelError, AttributeError):
-    """A result was asked for before ``fit``. As an AttributeError, it lets ``hasattr`` say no."""
+class NotAvailable(ModelError, AttributeError):
+    """This fit has no such result. As an AttributeError, it lets ``hasattr`` say no."""
+
+
+class NotFitted(NotAvailable):
+    """A result was asked for before ``fit``."""
 
     def __str__(self) -> str:
         return f"This {self.args[0]} has not been fitted. Call fit first."

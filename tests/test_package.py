@@ -19,6 +19,7 @@ LAYERS = [
     ["persistence"],
     ["validation", "multistate"],
     ["auto", "reliability", "maintenance"],
+    ["additive"],
     ["parametric", "fine_gray"],
     ["nonparametric"],
     ["results"],

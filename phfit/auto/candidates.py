@@ -71,16 +71,16 @@ def _spline_candidate(
     ascent, refinement = _climbed(family, theta, terms, control)
     spline = family.core
     assert isinstance(spline, SplineFamily)
-    count = family.n_parameters - spline.n_parameters + spline.effective_parameters
+    # The smoother takes the times that it filled in within intervals as seen.
+    own = min(spline.effective_parameters, terms.saturated_parameters())
+    count = family.n_parameters - spline.n_parameters + own
     value = ascent.value + family.penalty(ascent.theta)[0]
     return Candidate(SPLINE, family, ascent, value, count, refinement)
 
 
-def spline(
-    terms: Terms, causes: tuple[Label, ...], design_effect: float, control: Control
-) -> Candidate:
+def spline(terms: Terms, causes: tuple[Label, ...], control: Control) -> Candidate:
     """The smoothed hazards."""
-    family, theta = smoothed_family(terms, causes, design_effect)
+    family, theta = smoothed_family(terms, causes)
     return _spline_candidate(family.with_long_tail(theta, terms.span()[1]), theta, terms, control)
 
 
@@ -95,15 +95,15 @@ def _with_effects(
 
 
 def spline_with_effects(
-    terms: Terms, data: Observations, covariates: Covariates, design_effect: float, control: Control
+    terms: Terms, data: Observations, covariates: Covariates, control: Control
 ) -> Candidate:
     """The smoothed hazards with covariates. The smoothness and the effects are found by turns."""
-    baseline, theta = smoothed_family(terms, data.causes, design_effect)
+    baseline, theta = smoothed_family(terms, data.causes)
     family, plain = _with_effects(baseline, data, covariates, terms), terms
     effects = np.zeros(family.n_effects)
     for _ in range(_EFFECT_ROUNDS):
         start, earlier = np.append(theta, effects), effects
-        tol = SAME_OPTIMUM * likelihood_scale(terms) * design_effect
+        tol = SAME_OPTIMUM * likelihood_scale(terms)
         found = climb(
             family.objective(terms, 1), start, family.metric(start, terms), 200, tol
         ).theta
@@ -113,7 +113,7 @@ def spline_with_effects(
         else:
             logs = data.designs @ family.effects(found)[2]
             ratios = np.exp(logs.clip(-50, 50)).T[:, np.asarray(terms.row)]
-        baseline, theta = smoothed_family(plain, data.causes, design_effect, ratios)
+        baseline, theta = smoothed_family(plain, data.causes, ratios)
         family = _with_effects(baseline, data, covariates, terms)
         # Effects below this, in standard deviations of log time or hazard, hardly move a baseline.
         scale = plain.log_time_sd() if TIME in covariates.roles else 1

@@ -40,29 +40,27 @@ def _weights(logs: Array) -> Array:
     return weights / weights.sum()
 
 
-def _scores(found: Sequence[Candidate], scale: float) -> Array:
+def _scores(found: Sequence[Candidate]) -> Array:
     """Estimates of the log-likelihood on new data, as in the AIC."""
-    scores = [each.log_likelihood / scale - each.n_parameters for each in found]
+    scores = [each.log_likelihood - each.n_parameters for each in found]
     return np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf)
 
 
 def _plausible(data: Observations, terms: Terms, control: Control) -> list[Candidate]:
     """The smoothed hazards, and then the other models that are not far behind the best."""
-    scale, causes, nodes = data.design_effect, data.causes, candidates.shared_nodes(terms)
-    found = [candidates.spline(terms, causes, scale, control)]
-    # The other models are fitted with survey weights scaled to the information that they carry.
-    nodes = replace(nodes, weight=nodes.weight / scale, constant=nodes.constant / scale)
-    least = _scores(found, scale)[0] - _FAR_BEHIND
+    causes, nodes = data.causes, candidates.shared_nodes(terms)
+    found = [candidates.spline(terms, causes, control)]
+    least = _scores(found)[0] - _FAR_BEHIND
     others = [
         *candidates.independent_risks(nodes, causes, control),
         *candidates.coxians(nodes, causes, control, least),
     ]
     if candidates.has_plateau(terms):
         # Any weight on a cure makes the mean life infinite, so a cure must beat all the rest.
-        best = _scores(others, 1).max(initial=least + _FAR_BEHIND)
+        best = _scores(others).max(initial=least + _FAR_BEHIND)
         cures = list(candidates.cure_models(nodes, causes, control))
-        others += compress(cures, _scores(cures, 1) > best)
-    return found + list(compress(others, _scores(others, 1) > least))
+        others += compress(cures, _scores(cures) > best)
+    return found + list(compress(others, _scores(others) > least))
 
 
 def _term_logs(candidate: Candidate, data: Observations, terms: Terms) -> Array:
@@ -96,7 +94,7 @@ def best_combination(
 
     With covariates they stand alone, since a mixture of models would have no constant ratios.
     """
-    terms, scale = likelihood_terms(data), data.design_effect
+    terms = likelihood_terms(data)
     control = control._replace(progress=False, n_jobs=1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # each ends as converged or not
@@ -104,7 +102,7 @@ def best_combination(
             terms = terms if data.resolution is None else terms.merged()
             found = _plausible(data, terms, control)
         else:
-            found = [candidates.spline_with_effects(terms, data, covariates, scale, control)]
+            found = [candidates.spline_with_effects(terms, data, covariates, control)]
         logs = [_term_logs(each, data, terms) for each in found]
     found = [
         each._replace(log_likelihood=total_of(terms, own))
@@ -116,11 +114,13 @@ def best_combination(
             "orders of magnitude."
         )
     priors = np.append(_SPLINE_PRIOR, np.ones(len(found) - 1))
-    weights = _weights(np.log(priors) + _TEMPERING * _scores(found, scale))
+    weights = _weights(np.log(priors) + _TEMPERING * _scores(found))
     kept = np.flatnonzero(weights)
     components = tuple(_component(found[k], float(weights[k])) for k in kept)
     value = total_of(terms, reduce(np.logaddexp, (logs[k] + np.log(weights[k]) for k in kept)))
     count = sum(each.weight * each.n_parameters for each in components)
+    if covariates is None:
+        count = min(count, terms.saturated_parameters())
     converged = found[0].ascent.converged
     return Solution(components, Statistics(value, count, converged, np.array([value]), 1, 1))
 
@@ -128,7 +128,7 @@ def best_combination(
 def reweighted_refit(result: FitResult, data: Observations) -> Sequence[Component]:
     """Each component from a warm start, with its weight moved by how well it fits the new rows."""
     parts: list[Component] = []
-    logs, scale = [], result.rows().design_effect
+    logs = []
     for component in result.components:
         try:
             part = component.refitted(data, result.control)
@@ -140,6 +140,6 @@ def reweighted_refit(result: FitResult, data: Observations) -> Sequence[Componen
             part.log_likelihood + part.searchable.penalty(part.theta)[0] - component.log_likelihood
         )
         parts.append(part)
-        logs.append(math.log(component.weight) + _TEMPERING * gain / scale)
+        logs.append(math.log(component.weight) + _TEMPERING * gain)
     pairs = zip(parts, _weights(np.array(logs)).tolist(), strict=True)
     return [replace(part, weight=weight) for part, weight in pairs if weight]

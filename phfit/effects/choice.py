@@ -16,6 +16,11 @@ EFFECTS: dict[str, type[EffectsFamily]] = {
 
 def with_effects(baseline: Baseline, covariates: Covariates, typical_time: float) -> EffectsFamily:
     """The family with covariates, or an error if they cannot act on it."""
+    if covariates.penalised:
+        raise ModelError(
+            "Only AutoFitter takes the terms s(), tv(), strata(), re() and offset(). Use it, or "
+            "give this fitter plain columns; bs() and cr() give curves of a fixed size."
+        )
     time, cause, hazard = (role in covariates.roles for role in ROLES)
     if baseline.is_discrete:
         raise ModelError(
@@ -24,8 +29,8 @@ def with_effects(baseline: Baseline, covariates: Covariates, typical_time: float
         )
     if cause and len(baseline.causes) == 1 and not baseline.has_cure:
         raise DataError(
-            "cause_formula shifts the odds between causes, and there is only one. With cure=True "
-            "it shifts the odds of cure."
+            "cause_formula shifts the odds between causes, and there is only one. In a model with "
+            "cure, such as SemiMarkovFitter(1, cure=True), it shifts the odds of cure."
         )
     if isinstance(baseline, HazardFamily) and not cause:
         return HazardEffectsFamily(baseline, covariates, typical_time)

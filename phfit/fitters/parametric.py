@@ -14,6 +14,7 @@ from phfit.data.options import FORMULAS, DataOptions, data_options, with_keyword
 from phfit.data.population import variables_in
 from phfit.data.tables import Dataset, read_for_fitting, read_for_scoring
 from phfit.fitters.base import cloned, result_of
+from phfit.fitters.effects import HazardRatios
 from phfit.fitters.likelihood import control_of
 from phfit.fitters.reliability import Reliability
 from phfit.models.base import Model
@@ -27,7 +28,7 @@ from phfit.parametric.result import FitResult, Solution
 from phfit.terms.covariates import Covariates
 
 
-class ParametricFitter(Reliability):
+class ParametricFitter(Reliability, HazardRatios):
     """What every parametric fitter of times and causes can do. It is not fitted itself.
 
     Examples
@@ -71,6 +72,9 @@ class ParametricFitter(Reliability):
 
         return maximise(search, data, covariates, control, self.cure, smaller)
 
+    def _read(self, table: object, options: DataOptions) -> Dataset:
+        return read_for_fitting(table, options)
+
     def _prepared(self, dataset: Dataset) -> Dataset:
         """The data with any covariates that the fitter takes by itself."""
         return dataset
@@ -102,7 +106,7 @@ class ParametricFitter(Reliability):
             solution.derived,
             data=data,
         )
-        if covariates is not None:
+        if covariates is not None and covariates.variables:
             result.variables = variables_in(frame, covariates.variables)
         stalled = [] if solution.statistics.converged else [self._not_converged()]
         result.warnings += [
@@ -141,7 +145,7 @@ class ParametricFitter(Reliability):
         """
         control = self._control()
         options = data_options(duration_col, event_col, **keywords)
-        dataset = self._prepared(read_for_fitting(df, options))
+        dataset = self._prepared(self._read(df, options))
         with threads_allowed(control.n_jobs):
             self._take_solution(self._solve(dataset, control), dataset, control)
         raise_warnings(self)

@@ -6,8 +6,6 @@ which the likelihood is Poisson, so that the marginal likelihood of each kind an
 Newton steps however many rows there are. See docs/theory/auto.md.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.linalg.lapack import dposv
 
@@ -60,6 +58,11 @@ def _knots(terms: Terms) -> Array:
     inner = inner[np.diff(inner, prepend=-np.inf) > 1e-3 * spread]
     outer = spread * np.arange(1, _OUTER_KNOTS + 1)
     return np.concatenate([inner[0] - outer[::-1], inner, inner[-1] + outer])
+
+
+def inner_knots(basis: SplineBasis) -> Array:
+    """The knots from the first failure to the last time."""
+    return basis.knots[_OUTER_KNOTS:-_OUTER_KNOTS]
 
 
 class _Cells:
@@ -248,14 +251,12 @@ def _levelled(loadings: Array, theta: Array, last: int) -> Array:
 def smoothed_family(
     terms: Terms,
     causes: tuple[Label, ...],
-    design_effect: float = 1.0,
     hazard_ratios: Array | None = None,
 ) -> tuple[SplineFamily, Array]:
     """The spline family whose smoothness suits the terms, and a theta close to its optimum.
 
     With ``hazard_ratios`` by cause and term, it is the baseline to which those apply.
     """
-    terms = replace(terms, weight=terms.weight / design_effect)
     basis = SplineBasis(_knots(terms))
     cells = _Cells(terms, basis)
     counts, exposure = _completed_tally(terms, basis, cells)
@@ -281,6 +282,5 @@ def smoothed_family(
         tuple(loadings),
         np.concatenate(information),
         np.full(len(causes), NO_ONSET),
-        design_effect,
     )
     return family, np.concatenate(theta)

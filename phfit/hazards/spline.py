@@ -60,8 +60,8 @@ def _long_tailed(readings: Array, onsets: Array) -> tuple[Array, Pullback]:
 class SplineFamily(HazardFamily):
     """``information`` is the data's in each coordinate, against 1 from the prior.
 
-    ``design_effect`` is how many times survey weights overstate the log-likelihood. The penalty
-    grows to match.
+    ``design_effect`` multiplies the penalty. It is 1, except in a fit of format 2, whose survey
+    weights overstated the log-likelihood so many times.
     """
 
     kind = "spline_hazards"

@@ -11,11 +11,16 @@ from phfit.data.designs import no_covariates
 from phfit.data.observations import Observations
 from phfit.data.options import FLAG, KEYWORDS, ROUNDINGS, TEXT, DataOptions
 from phfit.io.columns import SECONDS
-from phfit.terms.base import Term
+from phfit.terms.base import ROLES, Term
 from phfit.terms.covariates import Covariates
+from phfit.terms.groups import RandomEffect, Strata
 from phfit.terms.linear import Linear
+from phfit.terms.raw import RawColumn
+from phfit.terms.special import Offset, Smooth, Varying
 
-_TERMS: dict[str, type[Term]] = {term.kind: term for term in (Linear,)}
+_TERMS: dict[str, type[Term]] = {
+    term.kind: term for term in (Smooth, Varying, Offset, Strata, RandomEffect, RawColumn)
+}
 
 
 def description_fields(description: Description) -> dict[str, object]:
@@ -33,6 +38,7 @@ def description_fields(description: Description) -> dict[str, object]:
         "resolution": description.resolution,
         "rounding": description.rounding,
         "time_unit": description.time_unit,
+        "survey_scale": description.survey_scale,
     }
 
 
@@ -55,6 +61,7 @@ def read_description(record: Record) -> Description:
         resolution=record.number("resolution", 1e-300) if record.has("resolution") else None,
         rounding=record.text("rounding", ROUNDINGS),
         time_unit=record.text("time_unit", SECONDS) if record.has("time_unit") else None,
+        survey_scale=record.number("survey_scale", 1e-300) if record.has("survey_scale") else None,
     )
 
 
@@ -72,13 +79,16 @@ def read_keywords(record: Record) -> DataOptions:
 
 
 def covariate_fields(covariates: Covariates) -> dict[str, object]:
-    terms = [{"kind": term.kind} | term.fields() for term in covariates.terms]
-    return {"shared_effects": covariates.shared, "terms": terms}
+    """The plain columns of each formula under what they act on, and then the other terms."""
+    plain = {x.acts_on: x.fields() for x in covariates.terms if isinstance(x, Linear)}
+    terms = [{"kind": term.kind} | term.fields() for term in covariates.penalised]
+    return dict.fromkeys(ROLES) | plain | {"terms": terms, "shared_effects": covariates.shared}
 
 
 def read_covariates(record: Record) -> Covariates:
+    plain = (Linear.read(record.record(role)) for role in ROLES if record.has(role))
     terms = (_TERMS[each.text("kind", _TERMS)].read(each) for each in record.records("terms"))
-    return Covariates(tuple(terms), record.flag("shared_effects"))
+    return Covariates((*plain, *terms), record.flag("shared_effects"))
 
 
 def design_fields(designs: Array) -> dict[str, object]:
@@ -137,4 +147,5 @@ def read_rows(
         description.censoring_labels,
         description.time_unit,
         record.texts("notes"),
+        description.survey_scale,
     )

@@ -6,11 +6,12 @@ import numpy as np
 
 from phfit._record import Record
 from phfit._types import Array, Label
+from phfit.additive.family import AdditiveFamily
 from phfit.cure.family import CureFamily
 from phfit.effects.choice import EFFECTS
 from phfit.effects.family import EffectsFamily
 from phfit.inference.covariance import Covariance, Stencil
-from phfit.models.family import Baseline, CoreFamily, Searchable
+from phfit.models.family import Baseline, CoreFamily, Family
 from phfit.optimize.search import Control
 from phfit.parametric.component import Component
 from phfit.parametric.result import Derived, FitResult
@@ -28,7 +29,8 @@ def _component_fields(component: Component, covariance: Covariance) -> dict[str,
         "weight": component.weight,
         "family": {"kind": family.core.kind} | family.core.specification(),
         "cure": family.has_cure,
-        "effects": family.kind if isinstance(family, EffectsFamily) else None,
+        "effects": family.kind if isinstance(family, EffectsFamily | AdditiveFamily) else None,
+        "additive": family.fields() if isinstance(family, AdditiveFamily) else None,
         "typical_time": family.typical_time if isinstance(family, EffectsFamily) else None,
         "parameters": [parameter.name for parameter in family.parameters(component.theta)],
         "estimates": component.values,
@@ -46,7 +48,7 @@ def _read_family(
     causes: tuple[Label, ...],
     covariates: Covariates | None,
     families: Mapping[str, type[CoreFamily]],
-) -> Searchable:
+) -> Family:
     specification = record.record("family")
     family: Baseline = families[specification.text("kind", families)].from_specification(
         causes, specification
@@ -58,11 +60,13 @@ def _read_family(
     )
     if covariates is None:
         return family
+    if record.text("effects") == AdditiveFamily.kind:
+        return AdditiveFamily.read(record.record("additive"), family, covariates)
     effects = EFFECTS[record.text("effects", EFFECTS)]
     return effects(family, covariates, record.number("typical_time", 1e-300))
 
 
-def _natural_values(record: Record, key: str, family: Searchable) -> Array:
+def _natural_values(record: Record, key: str, family: Family) -> Array:
     """Parameters that are a model of the family, as they are if its coordinates give them back."""
     names = record.texts("parameters")
     values = record.array(key, (len(names),))
@@ -73,7 +77,7 @@ def _natural_values(record: Record, key: str, family: Searchable) -> Array:
     return values
 
 
-def _read_stencil(record: Record, family: Searchable, size: int) -> Stencil:
+def _read_stencil(record: Record, family: Family, size: int) -> Stencil:
     plus = record.array("plus", (None, size))
     minus = record.array("minus", plus.shape)
     for key, side in (("plus", plus), ("minus", minus)):
@@ -81,7 +85,7 @@ def _read_stencil(record: Record, family: Searchable, size: int) -> Stencil:
     return Stencil(plus, minus, record.array("weights", (len(plus), None)))
 
 
-def _read_component(record: Record, family: Searchable) -> tuple[Component, Covariance]:
+def _read_component(record: Record, family: Family) -> tuple[Component, Covariance]:
     component = Component(
         family,
         _natural_values(record, "estimates", family),

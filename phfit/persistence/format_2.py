@@ -1,4 +1,4 @@
-"""The frozen step from format 2, which had three fixed formulas, to a list of terms."""
+"""The frozen step from format 2, which had three formulas and a design for each, to format 3."""
 
 from typing import Any
 
@@ -12,6 +12,7 @@ def _join_designs(holder: dict[str, Any]) -> None:
 
 def upgraded(content: Any) -> Any:
     """The content of a file of format 2, in format 3."""
+    content["data"]["survey_scale"] = None
     if content["kind"] == "aalen_johansen":
         head = {"title": "Aalen-Johansen", "keywords": {}, "warnings": [], "notes": []}
         return head | dict.fromkeys(("covariates", "statistics", "rows")) | content
@@ -19,12 +20,10 @@ def upgraded(content: Any) -> Any:
         return content | {"covariates": None}
     content.setdefault("units", None)
     if (covariates := content["covariates"]) is not None:
-        formulas = {role: covariates.pop(role) for role in _ROLES}
-        covariates["terms"] = [
-            {"kind": "linear", "acts_on": role} | formula
-            for role, formula in formulas.items()
-            if formula["columns"]
-        ]
+        for role in _ROLES:
+            formula = covariates[role] | {"acts_on": role}
+            covariates[role] = formula if formula["columns"] else None
+        covariates["terms"] = []
     for key in ("population", "rows"):
         if content[key] is not None:
             _join_designs(content[key])

@@ -11,6 +11,7 @@ from phfit._errors import DataError
 from phfit._types import Array
 from phfit.io.columns import as_frame
 from phfit.terms.base import Term
+from phfit.terms.linear import Linear
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,11 @@ class Covariates:
     def roles(self) -> set[str]:
         """What the terms act on."""
         return {term.acts_on for term in self.terms}
+
+    @property
+    def penalised(self) -> list[Term]:
+        """The terms that are more than the columns of an ordinary formula."""
+        return [term for term in self.terms if not isinstance(term, Linear)]
 
     @property
     def variables(self) -> tuple[str, ...]:

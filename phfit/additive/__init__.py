@@ -1,0 +1,1 @@
+"""Hazards whose logarithm is a sum of penalised terms: one engine fits them all. Internal."""

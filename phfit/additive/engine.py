@@ -1,0 +1,147 @@
+"""Newton's method for the coefficients, between whose steps the data choose each penalty.
+
+A block's prior variance is updated to the mean square of its coefficients for each one that the
+data determine. That is a fixed point of the marginal likelihood (MacKay; Wood and Fasiolo).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_solve, lapack
+
+from phfit._errors import ModelError
+from phfit._types import Array
+from phfit.additive.layout import Layout
+from phfit.additive.likelihood import AdditiveLikelihood
+
+_MOST_STEPS, _UPDATES = 200, 6
+_LEAST, _MOST = 1e-8, 100.0  # of a variance
+# A smooth term keeps at least this many degrees of freedom, or its band would be that of a line.
+_LEAST_FREEDOM = 1.0
+# Of a pooled block: a typical deviation of its kind, how many coefficients that is worth to the
+# kind, and how many the kind is worth to the block.
+POOLS = {
+    "linear": (0.15, 0.5, 10.0),
+    "levels": (0.15, 0.5, 4.0),
+    "gap": (0.05, 0.5, 10.0),
+    "codes": (0.03, 0.5, 1.0),
+    "curve": (0.05, 0.5, 4.0),
+    "trend": (0.03, 0.5, 10.0),
+    "pair": (0.03, 0.5, 10.0),
+    "score": (0.05, 1.0, 10.0),
+}
+_UNPOOLED = 0.3  # the deviation from which any other starts
+
+
+class Estimate(NamedTuple):
+    """By cause: the vector, the blocks' variances, the data's information, and the posterior's."""
+
+    vectors: list[Array]
+    variances: list[Array]
+    informations: list[Array]
+    precisions: list[Array]  # of the prior, by coefficient
+    converged: bool
+
+
+def first_variances(layout: Layout) -> Array:
+    """The blocks' variances before the data are seen."""
+    blocks = [each.block for each in layout.blocks]
+    typical = [POOLS[x.name][0] if x.pooled else x.deviation or _UNPOOLED for x in blocks]
+    return np.square(typical)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor of a posterior precision, which rounding may have made singular."""
+    for ridge in (0, 1e-10, 1e-6):
+        factor, failed = lapack.dpotrf(matrix + np.diag(ridge * np.diag(matrix)), lower=True)
+        if not failed:
+            return factor
+    raise ModelError("The fit broke down. Look for covariates and offsets with wild values.")
+
+
+class _Prior:
+    """One cause's prior, about which the baseline's part is offset by its reference."""
+
+    def __init__(self, layout: Layout, reference: Array, variances: Array) -> None:
+        blocks = [each.block for each in layout.blocks]
+        self.variances, self._block = variances, layout.places[2]
+        self.mean = np.append(np.zeros(layout.size), -reference)
+        self._is_free = np.array([block.deviation is None for block in blocks], dtype=bool)
+        self._is_pooled = np.array([block.pooled for block in blocks], dtype=bool)
+        self._least = np.array([(x.name != "groups") * _LEAST_FREEDOM for x in blocks])
+        names = list(POOLS)
+        self._pool = np.array([names.index(x.name) if x.pooled else 0 for x in blocks], dtype=int)
+
+    @property
+    def precision(self) -> Array:
+        ones = np.ones(len(self.mean) - len(self._block))
+        return np.append(1 / self.variances[self._block], ones)
+
+    def penalty(self, vector: Array) -> float:
+        return float(self.precision @ (vector - self.mean) ** 2) / 2
+
+    def _update(self, vector: Array, posterior_variances: Array) -> None:
+        size, count = len(self._block), len(self.variances)
+        determined = np.clip(1 - self.precision * posterior_variances, 0, 1)[:size]
+        squares, freedom = (
+            np.bincount(self._block, x, count) for x in (vector[:size] ** 2, determined)
+        )
+        typical, worth, pull = np.array(list(POOLS.values())).T
+        sums = [
+            np.bincount(self._pool, x * self._is_pooled, len(POOLS)) for x in (squares, freedom)
+        ]
+        of_pool = ((sums[0] + worth * typical**2) / (sums[1] + worth))[self._pool]
+        pooled = (squares + pull[self._pool] * of_pool) / (freedom + pull[self._pool])
+        alone = (squares + self._least * self.variances) / np.maximum(freedom, 1e-12)
+        found = np.clip(np.where(self._is_pooled, pooled, alone), _LEAST, _MOST)
+        self.variances = np.where(self._is_free, found, self.variances)
+
+    def step(self, vector: Array, gradient: Array, information: Array, updates: int) -> Array:
+        """The mode of the likelihood's quadratic approximation, after updates of the variances."""
+        for remaining in reversed(range(1 + updates * self._is_free.any())):
+            factor = cholesky(information + np.diag(precision := self.precision))
+            slope = gradient - precision * (vector - self.mean)
+            mode = vector + cho_solve((factor, True), slope, check_finite=False)
+            if remaining:
+                self._update(mode, (lapack.dtrtri(factor, lower=True)[0] ** 2).sum(axis=0))
+        return mode
+
+
+def estimated(
+    likelihood: AdditiveLikelihood,
+    references: list[Array],
+    start: list[Array],
+    variances: list[Array],
+    tol: float,
+    choose: bool = True,
+) -> Estimate:
+    """The posterior mode. ``variances`` are where the choice starts or, without one, stays.
+
+    It has converged when a step moves the vectors by about the root of ``tol`` in standard errors.
+    """
+    layout = likelihood.layout
+    priors = [_Prior(layout, *pair) for pair in zip(references, variances, strict=True)]
+    vectors, (value, gradients, informations) = start, likelihood(start)
+    length = np.inf
+
+    def posterior(value: float, vectors: list[Array]) -> float:
+        return value - sum(prior.penalty(own) for prior, own in zip(priors, vectors, strict=True))
+
+    for turn in range(_MOST_STEPS):
+        # Far from the mode the approximation is poor, and would mislead the variances.
+        updates = _UPDATES if choose and turn else 0
+        parts = zip(priors, vectors, gradients, informations, strict=True)
+        steps = [prior.step(own, g, h, updates) - own for prior, own, g, h in parts]
+        length = sum(step @ own @ step for step, own in zip(steps, informations, strict=True))
+        if length < tol and (turn or not choose):
+            vectors = [own + step for own, step in zip(vectors, steps, strict=True)]
+            break
+        least = posterior(value, vectors) - 1e-9 * abs(value)
+        for share in 0.5 ** np.arange(30):
+            trial = [own + share * step for own, step in zip(vectors, steps, strict=True)]
+            value, gradients, informations = likelihood(trial)
+            if posterior(value, trial) >= least:
+                break
+        vectors = trial
+    chosen, precisions = [x.variances for x in priors], [x.precision for x in priors]
+    return Estimate(vectors, chosen, informations, precisions, bool(length < tol))

@@ -1,0 +1,134 @@
+"""How sure an additive fit is: its covariance, and a test for each term."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag, lapack
+from scipy.special import chdtrc
+
+from phfit._types import Array
+from phfit.additive.engine import Estimate, cholesky
+from phfit.additive.likelihood import AdditiveLikelihood
+from phfit.data.observations import Observations
+
+# Each column of a covariance's factor costs two evaluations of whatever needs an error. The first
+# ones are kept, and the rest are summed with random signs, which keeps the variances on average.
+_EXACT_COLUMNS, _SUMMED_COLUMNS = 150, 150
+
+
+def _inverse(precision: Array) -> Array:
+    root = lapack.dtrtri(cholesky(precision), lower=True)[0]
+    return root.T @ root
+
+
+def _score_products(
+    likelihood: AdditiveLikelihood, vectors: list[Array], data: Observations
+) -> tuple[Array, Array]:
+    """The weighted sum of the rows' scores' outer products, and that of the independent groups'."""
+    size, weight = sum(likelihood.sizes), data.weight
+    group, copies = data.independent_groups()
+    is_grouped = data.robust and len(copies) < len(data)
+    of_rows, of_groups = np.zeros((2, size, size))
+    totals = np.zeros((len(copies) * is_grouped, size))
+    for rows, scores in likelihood.row_scores(vectors):
+        weighted = scores * weight[rows, None]
+        if not data.is_complete:
+            of_rows += scores.T @ weighted
+        if is_grouped:
+            own, index = np.unique(group[rows], return_inverse=True)
+            totals[own] += (
+                sparse.csr_array((np.ones(len(rows)), (index, range(len(rows))))) @ weighted
+            )
+        elif data.robust:
+            of_groups += weighted.T @ weighted
+    return of_rows, (of_groups + totals.T @ totals) * len(copies) / max(len(copies) - 1, 1)
+
+
+def _upper_tail(statistic: float, weights: Array) -> float:
+    """That of a weighted sum of squared normals, by a chi-square with its first three moments."""
+    first, second, third = (float(np.sum(weights**k)) for k in (1, 2, 3))
+    if third <= 0:
+        return np.nan
+    freedom = second**3 / third**2
+    return float(chdtrc(freedom, max(freedom + (statistic - first) * second / third, 0)))
+
+
+class Posterior:
+    """Its vector is all causes' in a row.
+
+    With intervals or unknown causes, the information is the outer product of the rows' scores.
+    With clusters or survey weights, the covariance is a sandwich.
+    """
+
+    def __init__(self, likelihood: AdditiveLikelihood, found: Estimate, data: Observations) -> None:
+        self.mode, self.precision = np.concatenate(found.vectors), np.concatenate(found.precisions)
+        self.starts = np.cumsum([0, *likelihood.sizes[:-1]])
+        self._n_effects, self._of_groups = likelihood.layout.size, None
+        informations = found.informations
+        if data.robust or not data.is_complete:
+            of_rows, of_groups = _score_products(likelihood, found.vectors, data)
+            informations = informations if data.is_complete else [of_rows]
+            self._of_groups = of_groups if data.robust else None
+        ends = np.cumsum([len(own) for own in informations])[:-1]
+        pairs = zip(informations, np.split(self.precision, ends), strict=True)
+        self._inverse = block_diag(*(_inverse(own + np.diag(prior)) for own, prior in pairs))
+
+    @cached_property
+    def covariance(self) -> Array:
+        """That of the vector, which counts the prior's share of the error too."""
+        if self._of_groups is None:
+            return self._inverse
+        return self._inverse @ (self._of_groups + np.diag(self.precision)) @ self._inverse
+
+    @property
+    def determined(self) -> Array:
+        """The share of each coefficient that the data decide: its degrees of freedom."""
+        return np.clip(1 - self.precision * np.diag(self._inverse), 0, 1)
+
+    def factor(self) -> Array:
+        """A factor of the covariance of a family's theta, which has all the baselines first."""
+        effects = self.starts[:, None] + np.arange(self._n_effects)
+        baselines = np.setdiff1d(np.arange(len(self.mode)), effects)
+        order = np.append(baselines, effects.T)  # the groups, which are many, come last
+        factor = np.empty((len(order), len(order)))
+        factor[order] = cholesky(self.covariance[np.ix_(order, order)])
+        exact = _EXACT_COLUMNS + len(baselines)
+        if len(order) > exact + _SUMMED_COLUMNS:
+            signs = np.random.default_rng(0).choice([-1, 1], (len(order) - exact, _SUMMED_COLUMNS))
+            summed = factor[:, exact:] @ signs / np.sqrt(_SUMMED_COLUMNS)
+            factor = np.hstack([factor[:, :exact], summed])
+        return factor[np.append(baselines, effects)]
+
+    def test(self, places: Array, blocks: Array) -> tuple[float, float]:
+        """The score statistic and p-value that some coefficients, of these blocks, are all 0.
+
+        The score does not depend on how much the coefficients were shrunk, and neither do its
+        weights, so that choosing the penalty from the data does not make p too small.
+        """
+        own, prior = np.ix_(places, places), self.precision[places]
+        precision = _inverse(self._inverse[own])
+        score, information = precision @ self.mode[places], precision - np.diag(prior)
+        spread = information
+        if self._of_groups is not None:
+            spread = (slopes := precision @ self._inverse[places]) @ self._of_groups @ slopes.T
+        # In each block, the two directions that are best known count for at least a half.
+        ridge = np.empty(len(places))
+        for mine in (blocks == block for block in np.unique(blocks)):
+            ridge[mine] = np.linalg.eigvalsh(information[np.ix_(mine, mine)])[-2:][0]
+        ridge = np.maximum(ridge, 1e-6 * prior)
+        root = lapack.dtrtri(cholesky(information + np.diag(ridge)), lower=True)[0]
+        statistic = float(np.sum((root @ score) ** 2))
+        return statistic, _upper_tail(statistic, np.linalg.eigvalsh(root @ spread @ root.T))
+
+    def variance_limits(self, places: Array, z: float) -> tuple[float, float, float]:
+        """The error and the limits of the prior variance that some coefficients share.
+
+        That variance plus a typical sampling variance is about a multiple of a chi-square.
+        """
+        variance = 1 / self.precision[places[0]]
+        influence = np.eye(len(places)) - self._inverse[np.ix_(places, places)] / variance
+        freedom, squares = np.trace(influence), np.sum(influence**2)
+        total, error = variance * freedom / squares, np.sqrt(2 * squares) / freedom
+        lower, upper = total * np.exp([-z * error, z * error]) - (total - variance)
+        return float(total * error), max(float(lower), 0.0), float(upper)
