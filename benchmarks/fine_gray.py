@@ -76,7 +76,7 @@ def rows() -> None:
 def coverage(count: int = 400) -> None:
     """The percent of 95% limits that hold the truth: the least and the most over the targets."""
     new = pd.DataFrame([[0.0] * 5, [1, -1, 0, 1, 0], [-1, 1, 0, 0, 0]], columns=EFFECTS.index)
-    times, grid = [0.1, 0.5, 1.5, 3], np.linspace(0, 2, 401)
+    times, grid = [0.1, 0.5, 1, 2], np.linspace(0, 2, 401)
     incidence = np.array([true_incidence(new, time) for time in times]).T.ravel()
     lost = np.trapezoid([true_incidence(new, time) for time in grid], grid, axis=0)
 

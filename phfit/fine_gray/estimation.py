@@ -1,20 +1,18 @@
 """From a table that has been read to a Fine-Gray fit."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from phfit._errors import DataError, ModelError
-from phfit._text import amount, folded, listed
+from phfit._text import folded, listed
 from phfit._types import Array, Label
 from phfit.data.description import Description
 from phfit.data.labels import label_key
 from phfit.data.observations import Observations
 from phfit.data.population import variables_in
 from phfit.data.tables import Dataset
-from phfit.data.units import varies_within
-from phfit.fine_gray.likelihood import PseudoLikelihood, RiskSets, maximised
+from phfit.fine_gray.likelihood import PseudoLikelihood
+from phfit.fine_gray.maximum import INSTEAD, maximum, whole_units
 from phfit.fine_gray.model import Estimate
 from phfit.fine_gray.result import FineGrayResult
 from phfit.fine_gray.separation import Separation, one_sided_limits, split_directions, unseen_events
@@ -24,7 +22,6 @@ from phfit.terms.base import HAZARD
 from phfit.terms.covariates import Covariates
 from phfit.terms.linear import Linear
 
-_INSTEAD = "AutoFitter takes them, and its hazards of all causes give incidences too."
 _KNOTS_BY_COUNT, _KNOTS_BY_VARIANCE = 10, 8
 
 
@@ -46,35 +43,9 @@ def _linear_term(covariates: Covariates | None) -> Linear | None:
     if others or not isinstance(term, Linear) or term.acts_on != HAZARD:
         raise ModelError(
             "Fine-Gray takes the plain terms of hazard_formula, and none of s, tv, strata, re or "
-            f"offset. {_INSTEAD} For a curved effect here, write a spline such as bs(age, df=4)."
+            f"offset. {INSTEAD} For a curved effect here, write a spline such as bs(age, df=4)."
         )
     return term
-
-
-def _whole_units(data: Observations) -> Observations:
-    """One row for each unit, followed from time 0 with fixed covariates."""
-    found = Description.of(data)
-    for count, what in (
-        (found.n_intervals, "failures known only to lie in an interval (lower_bound_col)"),
-        (found.n_unknown, "failures of unknown cause (unknown_cause)"),
-        (found.n_delayed, "units that entered late (entry_col)"),
-    ):
-        if count:
-            raise DataError(
-                f"Fine-Gray cannot take {what}, and there are {amount(count)}. {_INSTEAD}"
-            )
-    if data.unit is None or data.entry is None:
-        return data
-    last = data.first_and_last[1]
-    followed = np.bincount(data.unit, data.time - data.entry)[data.unit[last]]
-    if not np.allclose(followed, data.time[last], rtol=1e-9, atol=0):
-        raise DataError(f"Fine-Gray cannot take gaps between the rows of a unit. {_INSTEAD}")
-    if data.designs.size and len(varies_within(data.unit, data.designs)):
-        raise DataError(
-            "Fine-Gray cannot take covariates that change over time, since it would need their "
-            f"values after a unit has failed from another cause. {_INSTEAD}"
-        )
-    return replace(data.take(last), entry=None, unit=None)
 
 
 def _knots(failures: Array, clock: Array) -> Array:
@@ -93,25 +64,25 @@ def _sandwich(
     """The knots, factor and clock of an `Estimate`, for the likelihood's own coefficients."""
     sets, width = found.sets, len(inverse)
     group, copies = data.independent_groups()
-    squares = (sets.weight**2 / copies[group])[sets.failed]
-    clock = np.cumsum(np.bincount(sets.seen[sets.failed] - 1, squares) / found.at_risk**2)
-    knots, steps = _knots(sets.failures, clock), np.arange(len(clock))
+    poisson = found.jumps / found.at_risk  # in proportion to each jump's variance
+    knots, steps = _knots(sets.failures, np.cumsum(poisson)), np.arange(len(poisson))
+    span = np.searchsorted(knots, steps)
     totals = np.empty((width + len(knots), len(copies)))
     for j, (column, means) in enumerate(zip(found.x.T, found.means.T, strict=True)):
         score = found.residuals(np.ones(len(steps)), column) - found.residuals(means)
         totals[j] = np.bincount(group, sets.weight * score)
-    for j, knot in enumerate(knots, width):
-        totals[j] = np.bincount(
-            group, sets.weight * found.residuals((steps <= knot) / found.at_risk)
-        )
+    for j in range(len(knots)):
+        rise = found.residuals((span == j) / found.at_risk)
+        totals[width + j] = np.bincount(group, sets.weight * rise)
     totals /= np.sqrt(copies)
-    # The coefficients solve the score, and the baseline moves with them.
-    slopes = np.eye(len(totals))
+    # The coefficients solve the score. The baseline adds up its rises, and moves with them.
+    slopes = np.tri(len(totals))
     slopes[:width, :width] = inverse
     slopes[width:, :width] = -np.cumsum(found.means.T * found.jumps, axis=1).T[knots] @ inverse
     products = totals @ totals.T
     sizes = np.sqrt(np.maximum(np.diag(products), 1e-300))
     values, vectors = np.linalg.eigh(products / sizes / sizes[:, None])
+    clock = np.cumsum(poisson / np.bincount(span, poisson)[span] * sizes[width + span] ** 2)
     return knots, (slopes * sizes) @ vectors * np.sqrt(np.maximum(values, 0)), clock
 
 
@@ -155,15 +126,12 @@ def fitted(dataset: Dataset, cause: Label) -> FineGrayResult:
     """The fit for one cause. Its warnings are kept, and not raised."""
     rows, covariates, options, frame = dataset
     term, position = _linear_term(covariates), cause_position(rows.causes, cause)
-    data, cause = _whole_units(rows), rows.causes[position]
-    data = data.take(np.argsort(data.upper))
-    if not (failed := data.cause == position).any():
+    data, cause = whole_units(rows), rows.causes[position]
+    if not (data.cause == position).any():
         raise DataError(f"There are no events of cause {cause!r}, and a fit needs at least one.")
-    sets = RiskSets(data.upper, failed, ~data.is_event, data.weight)
     unwhiten = np.eye(0) if term is None else np.linalg.inv(term.root)
-    centre, width = (sets.weight * failed) @ data.designs, len(unwhiten)
-    x = np.asfortranarray((data.designs - centre) @ unwhiten)
-    found, converged = maximised(PseudoLikelihood(sets, x, np.zeros(width)), np.eye(width))
+    found, converged, centre = maximum(data, position, unwhiten)
+    width, sets = len(unwhiten), found.sets
 
     curved, flat = split_directions(found, converged)
     inverse = curved @ np.linalg.inv(curved.T @ found.information @ curved) @ curved.T
@@ -175,7 +143,7 @@ def fitted(dataset: Dataset, cause: Label) -> FineGrayResult:
     )
 
     # Counts in clusters are still counts; only weights that were declared so are a survey's.
-    n_events = data.weight[failed].sum() / (data.design_effect if options.robust else 1)
+    n_events = data.weight[sets.failed].sum() / (data.design_effect if options.robust else 1)
     limits, separation = {}, None
     if flat.size:
         limits = one_sided_limits(found, flat, unwhiten, unseen_events(0.95) / n_events)

@@ -36,6 +36,8 @@ class RiskSets:
         self.followed = _from_on(np.bincount(self.exit, self.weight))
         self.censoring = np.bincount(self.exit, self.weight * censored) / self.followed
         uncensored = np.cumprod(np.append(1, 1 - self.censoring[:-1]))
+        if not time[0]:  # cmprsk takes G(0-) to be G(0)
+            uncensored[0] -= self.censoring[0]
         failures = np.bincount(self.exit, self.weight * failed)
         places = np.flatnonzero(failures)
         self.times, self.failures = time[is_new][places], failures[places]

@@ -67,7 +67,7 @@ class Estimate(NamedTuple):
 
     ``factor @ factor.T`` is the sandwich covariance of the coefficients and of the baseline at the
     failure times numbered ``knots``. Between two knots the baseline's error is a Brownian bridge,
-    whose ``clock`` is the variance due to the counts of failures alone.
+    whose ``clock`` advances by the variance of the baseline's rise from one to the next.
     """
 
     coefficients: Array
@@ -93,7 +93,7 @@ class Estimate(NamedTuple):
             span = np.searchsorted(self.knots, np.arange(len(self.clock)))
             since, until = self.clock - ticks[span], ticks[span + 1] - self.clock
             # The bridges are independent. With alternating signs, they too cancel in an area.
-            sizes = np.sqrt(since * until / np.maximum(since + until, 1e-300))
+            sizes = np.sqrt(since / np.maximum(since + until, 1e-300) * until)
             change += deviates[-1] * (-1) ** span * sizes
         return self._replace(
             coefficients=self.coefficients + of_effects, baseline=self.baseline + change

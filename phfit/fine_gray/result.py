@@ -9,10 +9,11 @@ import pandas as pd
 
 from phfit._errors import DataWarning, warn
 from phfit._types import Array, Label
+from phfit.fine_gray.maximum import maximum, whole_units
 from phfit.fine_gray.model import Estimate, Subdistribution
 from phfit.fine_gray.separation import Separation
 from phfit.inference.bands import jacobian, normal_quantile
-from phfit.inference.bootstrap import Plan
+from phfit.inference.bootstrap import FailedRefit, Plan, replicate, resampled
 from phfit.inference.contrasts import Contrast
 from phfit.models.regression import Request
 from phfit.models.steps import Steps
@@ -82,6 +83,23 @@ class FineGrayResult(ModelResult):
             ends = [statistic(each) for each in self._extremes(0.95)]
             slack = np.abs(ends - statistic(self.predictor)).max(axis=0) / normal_quantile(0.95)
         return np.where(np.isfinite(slack), np.hypot(errors, slack), np.nan)
+
+    def resample(self, statistic: Statistic, plan: Plan) -> tuple[Array, int]:
+        data = whole_units(self.rows())
+        unwhiten = np.diag(1 / data.designs.std(axis=0))
+
+        def refit(generator: np.random.Generator) -> Array:
+            if not ((rows := resampled(data, generator)).cause == self.position).any():
+                return statistic(replace(self.predictor, baseline=0 * self.estimate.baseline))
+            found, converged, centre = maximum(rows, self.position, unwhiten)
+            if not converged:
+                raise FailedRefit
+            effects, baseline = unwhiten @ found.coefficients, np.cumsum(found.jumps)
+            return statistic(
+                Subdistribution(found.sets.times, baseline, lambda x: (x - centre) @ effects)
+            )
+
+        return replicate(refit, plan)
 
     def _extremes(self, level: float) -> list[Subdistribution]:
         """The models in which the units without a finite risk have their lowest, and highest."""

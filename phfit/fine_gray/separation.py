@@ -62,26 +62,16 @@ def _profile_limit(found: PseudoLikelihood, effect: Array, fall: float) -> Array
     from scipy.optimize import brentq
 
     others = np.linalg.svd(effect[None])[2][1:].T
-    fits = {1.0: found}
+
+    def profile(share: float) -> PseudoLikelihood:
+        start = PseudoLikelihood(found.sets, found.x, share * found.coefficients)
+        return start if start.value == -np.inf else maximised(start, others)[0]
 
     def surplus(share: float) -> float:
-        nearest = min(fits, key=lambda known: abs(known - share))
-        # From 0 the other effects can follow; from where they ran off to, they could not return.
-        start = share * effect * (effect @ found.coefficients) / (effect @ effect)
-        trials = [start, fits[nearest].coefficients * share / nearest if nearest else start]
-        points = (PseudoLikelihood(found.sets, found.x, each) for each in trials)
-        best = max(points, key=lambda each: each.value)
-        if best.value == -np.inf:
-            return -1.0
-        fits.clear()
-        fits[share] = maximised(best, others)[0]
-        return math.log(fall / max(found.value - fits[share].value, 1e-6 * fall))
+        return -math.log(np.clip((found.value - profile(share).value) / fall, 1e-6, 1e6))
 
-    low = next((share for share in (0.0, -0.5, -2.0) if surplus(share) < 0), None)
-    if low is None or surplus(1.0) < 0:
-        return None
-    surplus(brentq(surplus, low, 1.0, xtol=1e-8))
-    return next(iter(fits.values())).coefficients
+    low = next((share for share in (0.0, -0.25, -0.5, -1.0) if surplus(share) < 0), None)
+    return None if low is None else profile(brentq(surplus, low, 1.0, xtol=1e-8)).coefficients
 
 
 def one_sided_limits(

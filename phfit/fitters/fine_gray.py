@@ -90,7 +90,7 @@ class FineGrayFitter(CurveFitter):
         options = replace(
             options, formula=None, hazard_formula=options.hazard_formula or options.formula
         )
-        dataset = read_for_fitting(table, options)
+        dataset = read_for_fitting(table, options, has_likelihood=False)
         self._take(fitted(dataset, self.cause))
         for message in self.warnings_[len(dataset.data.notes) :]:
             warn(message)

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 _EDGE = 1e-6  # how near to 0 and 1 a prediction is taken to come
 _PRIOR = 1 / 5**2  # the precision of the curve's log odds; it matters only where nothing happened
-_MOST_STRATA, _UNITS_IN_STRATUM, _LEFT_IN_STRATUM = 5, 100, 10
+_MOST_STRATA, _UNITS_IN_STRATUM, _LEFT_IN_STRATUM = 10, 100, 10
 _FEW_EVENTS = 20
 
 
@@ -67,7 +67,7 @@ class Calibration:
 
     @property
     def observed(self) -> float:
-        """The Aalen-Johansen estimate of the risk in these rows."""
+        """The risk in these rows, by Aalen and Johansen's estimate."""
         return float(self.summary["estimate"]["observed"])
 
     @property
@@ -255,14 +255,14 @@ def _mean_with_limits(sample: _Sample, values: Array, rows: Array, level: float)
     return np.array([mean, *probability_limits(mean, np.array(sample.error(deviations)), level)])
 
 
-def _summary(sample: _Sample, plain: Array, values: Array, level: float) -> pd.DataFrame:
-    """From the pseudo-values of all rows together, and those within strata."""
-    observed = _mean_with_limits(sample, plain, np.arange(len(plain)), level)
+def _summary(sample: _Sample, overall: Array, values: Array, level: float) -> pd.DataFrame:
+    """From the pseudo-values for the overall risk, and those for the curve."""
+    observed = _mean_with_limits(sample, overall, np.arange(len(overall)), level)
     expected = np.average(sample.risk, weights=sample.weight)
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = observed / expected
     if 0 < observed[0] < 1 and expected > 0:
-        error = sample.error(plain / observed[0] - sample.risk / expected)
+        error = sample.error(overall / observed[0] - sample.risk / expected)
         ratio = ratio[0] * np.exp(normal_quantile(level) * error * np.array([0, -1, 1]))
     slope = np.full(3, np.nan)
     if np.ptp(sample.log_odds) > 1e-6 and 0 < observed[0] < 1:
@@ -275,22 +275,17 @@ def _summary(sample: _Sample, plain: Array, values: Array, level: float) -> pd.D
     return pd.DataFrame(rows, names, ["estimate", "lower", "upper"])
 
 
-def _doubts(sample: _Sample, plain: Array, values: Array, n_events: float) -> list[str]:
-    found = []
-    if n_events < _FEW_EVENTS:
-        found.append(
-            f"These rows have only {counted(round(n_events), 'unit')} known to have had the rarer "
-            "outcome by then, which is too few to judge calibration. The limits are rough."
-        )
-    overall, within = (np.average(each, weights=sample.weight) for each in (plain, values))
-    noise = max(sample.error(plain - overall), 3 * sample.error(plain - values), 1e-9)
-    if abs(overall - within) > noise:
-        found.append(
-            "Censoring depends on the predicted risk. The curve allows for that, but the overall "
-            f"observed risk of {overall:.3g} and its ratio do not; within groups of like risk it "
-            f"averages {within:.3g}."
-        )
-    return found
+def _overall_values(sample: _Sample, plain: Array, within: Array) -> tuple[Array, list[str]]:
+    """The pseudo-values of all rows together, unless those within strata show them to be biased."""
+    pooled, stratified = (np.average(each, weights=sample.weight) for each in (plain, within))
+    noise = max(sample.error(plain - pooled) / 2, 3 * sample.error(plain - within), 1e-9)
+    if abs(pooled - stratified) <= noise:
+        return plain, []
+    return within, [
+        "Censoring depends on the predicted risk, so the observed risk was estimated within groups "
+        f"of like risk. It is {stratified:.3g}, where Aalen-Johansen on all rows gives "
+        f"{pooled:.3g}."
+    ]
 
 
 def calibrated(
@@ -303,11 +298,16 @@ def calibrated(
     if unknown := int((~np.isfinite(risk)).sum()):
         raise DataError(f"The fit predicts no risk for {amount(unknown)} of these rows.")
     sample = _Sample(data, risk)
-    plain = pseudo_values(data, cause, horizon)
     values = _stratified_values(data, sample, cause, horizon)
+    overall, doubts = _overall_values(sample, pseudo_values(data, cause, horizon), values)
     is_case = (data.cause == cause) & (data.upper <= horizon)
     is_control = ~is_case & (data.is_event | (data.upper >= horizon))
     n_events = round(min(sample.weight @ is_case, sample.weight @ is_control), 6)
+    if n_events < _FEW_EVENTS:
+        doubts.append(
+            f"These rows have only {counted(round(n_events), 'unit')} known to have had the rarer "
+            "outcome by then, which is too few to judge calibration. The limits are rough."
+        )
 
     knots = _knots(sample, n_events)
     departure = _Departure.of(sample, values, basis := _natural_spline(knots, sample.log_odds))
@@ -329,10 +329,10 @@ def calibrated(
         horizon,
         data.causes[cause],
         level,
-        _summary(sample, plain, values, level),
+        _summary(sample, overall, values, level),
         pd.DataFrame(np.column_stack([grid, *band]), columns=columns),
         pd.DataFrame(groups, columns=[*columns, "units"]),
         float(np.average(distances, weights=data.weight)),
         _p_value(sample, values, basis),
-        tuple(_doubts(sample, plain, values, n_events)),
+        tuple(doubts),
     )

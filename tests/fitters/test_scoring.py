@@ -155,3 +155,20 @@ def test_aalen_johansen_says_that_it_ignores_x(mgus2):
     with pytest.warns(phfit.DataWarning, match=r"ignores X \(age\)"):
         phfit.AalenJohansenFitter().fit(X, y)
     assert phfit.AalenJohansenFitter().fit(X, y, formula="1").causes_ == [1, 2]
+
+
+@pytest.mark.parametrize("kind", ["near one", "steps", "shared level"])
+def test_incidences_that_have_levelled_off_are_still_ranked(kind):
+    generator = np.random.default_rng(3)
+    x = generator.normal(size=300)
+    time = generator.exponential(size=300) / np.exp(1.5 * x)
+    cause = generator.integers(1, 3 if kind == "shared level" else 2, 300)
+    units = pd.DataFrame({"time": time, "cause": cause, "x": x})
+    if kind == "shared level":  # every unit's incidence tends to the same share
+        fit = phfit.CoxianFitter(1).fit(units, formula="x", shared_effects=True)
+    else:
+        fitter = phfit.FineGrayFitter() if kind == "steps" else phfit.IndependentRisksFitter()
+        fit = fitter.fit(units, hazard_formula="x")
+    pairs = (cause == 1)[:, None] & ((time[:, None] < time) | (cause == 2))
+    expected = (x[:, None] > x)[pairs].mean()
+    assert phfit.concordance_index(fit, units, time.max(), 1) == pytest.approx(expected, abs=1e-4)
