@@ -1,11 +1,12 @@
 """The fitter for states that are seen at visits."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Literal, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from phfit._errors import DataError, DataWarning, ModelError, warn
 from phfit._limits import MAX_FITTED_PHASES, whole_number
@@ -14,6 +15,8 @@ from phfit._types import Array, Label, Seed
 from phfit.data.options import DataOptions
 from phfit.fitters.likelihood import LikelihoodFitter
 from phfit.fitters.states import StateFitter
+from phfit.inference.bands import checked_level, percentile_limits
+from phfit.inference.bootstrap import BootstrapInterval
 from phfit.multistate.panel_chain import Chain
 from phfit.multistate.panel_data import Formulas, Layout, read_panel
 from phfit.multistate.panel_likelihood import Likelihood, refuse_impossible_steps
@@ -221,9 +224,12 @@ class MultiStateFitter(LikelihoodFitter, StateFitter):
             each they are the states. `PeriodicInspection` and the like take it, or the fit itself.
         """
         result = self._panel
-        chain, design, graph = result.chain, result.one_unit(x), result.chain.structure.graph
+        return result.chain.phase_type(result.one_unit(x), self._new_state(start))
+
+    def _new_state(self, start: Label) -> int:
+        chain, graph = self._panel.chain, self._panel.chain.structure.graph
         if start is not None:
-            return chain.phase_type(design, graph.code(start, "start"))
+            return graph.code(start, "start")
         first = list(dict.fromkeys(source for source, _ in graph.moves if chain.initial[source]))
         entered = {target for _, target in graph.moves}
         if len(first) > 1 and [state for state in first if state not in entered] != first[:1]:
@@ -232,7 +238,33 @@ class MultiStateFitter(LikelihoodFitter, StateFitter):
                 f"{graph.states[first[0]]!r}. To choose, use model_for(start=...).",
                 DataWarning,
             )
-        return chain.phase_type(design, first[0])
+        return first[0]
+
+    def bootstrap(
+        self,
+        function: Callable[[PhaseType], ArrayLike],
+        X: object = None,
+        *,
+        start: Label = None,
+        level: float = 0.95,
+        n_boot: int = 200,
+        random_state: Seed = 0,
+        n_jobs: int | None = None,
+    ) -> BootstrapInterval:
+        """A bootstrap interval for a function of ``model_for(X, start)``, such as a cost.
+
+        The other arguments, and the result, are those of `CoxianFitter.bootstrap`.
+        """
+        result, level = self._panel, checked_level(level)
+        design, state = result.one_unit(X), self._new_state(start)
+
+        def statistic(chain: Chain) -> Array:
+            return np.asarray(function(chain.phase_type(design, state)), dtype=float)
+
+        estimate = statistic(result.chain)
+        values, failed = result.resample(statistic, self._plan(n_boot, random_state, n_jobs))
+        lower, upper = percentile_limits(values, level)
+        return BootstrapInterval(estimate[()], lower[()], upper[()], level, failed, values)
 
     def transition_rates(self, X: object = None, *, level: float = 0.95) -> pd.DataFrame:
         """The rate of each move, for units with given covariates.

@@ -17,6 +17,7 @@ from phfit.multistate.panel_search import crude_start
 from phfit.numerics.quasi_newton import climb, curvature
 
 _STEP, _FLAT = 1e-4, 1e-8
+_FAR, _PROFILE_DROP = 5.0, 1.92  # a factor of 150 in a rate; half of chi-square's 95% point
 _NO_LOSS = 1e-4  # of log-likelihood
 _PULL = 1e-3  # towards the crude start: it leaves about 0.01 expected moves to a rate of 0
 _SCORES_IN_MEMORY = 2**21
@@ -59,6 +60,27 @@ def _factor(information: Array, floor: float, of_clusters: Array | None) -> Arra
     return np.hstack([sandwich(factor[:, ~is_flat], of_clusters), factor[:, is_flat]])
 
 
+def _outpaces_visits(likelihood: Likelihood, theta: Array, factor: Array) -> Array:
+    """Which rates are imprecise and so fast that the likelihood may level off above them."""
+    rates = likelihood.structure.spans[0]
+    is_fast = theta[rates] > np.log(0.5 / likelihood.steps.length.mean())
+    return is_fast & (np.linalg.norm(factor[rates], axis=1) > 0.15)
+
+
+def _has_no_upper_limit(likelihood: Likelihood, theta: Array, factor: Array, k: int) -> bool:
+    """Whether a far faster rate, with the others refitted, is within the 95% profile limit."""
+    along = factor @ factor[k] / (factor[k] @ factor[k])
+    start, is_free = theta + _FAR * along.clip(-1, 1), np.arange(len(theta)) != k
+    unit = likelihood.steps.weight.mean()
+
+    def held(x: Array) -> tuple[float, Array]:
+        value, gradient = likelihood(x)
+        return value, gradient * is_free
+
+    metric = np.diag(np.minimum((factor**2).sum(axis=1), 1 / unit))
+    return climb(held, start, metric, 50, 1e-2).value > likelihood(theta)[0] - _PROFILE_DROP
+
+
 def summarised(likelihood: Likelihood, theta: Array, robust: bool) -> tuple[pd.DataFrame, Array]:
     """The table of parameters, and the factor from the observed information that is behind it."""
     structure, unit = likelihood.structure, likelihood.steps.weight.mean()
@@ -77,6 +99,9 @@ def summarised(likelihood: Likelihood, theta: Array, robust: bool) -> tuple[pd.D
         if raised < top <= without and theta[k] < crude[k]:
             parameters[k] = parameters[k]._replace(value=0.0, status=AT_ZERO)
         elif k < len(structure.links) or without >= top:
+            parameters[k] = parameters[k]._replace(status=UNDETERMINED)
+    for k in np.flatnonzero(_outpaces_visits(likelihood, theta, factor)).tolist():
+        if parameters[k].status == FREE and _has_no_upper_limit(likelihood, theta, factor, k):
             parameters[k] = parameters[k]._replace(status=UNDETERMINED)
     return table_of(parameters, np.linalg.norm(slopes @ factor, axis=1)), factor
 

@@ -13,6 +13,7 @@ from phfit.plotting.states import Prevalence
 
 CLOCK = "time since the first visit"
 _CELLS, _UNITS = 200, 300
+_SHOWN = 0.95  # the share of follow-ups that have ended where the curves do; later steps are noise
 
 
 def _observed(steps: Steps, times: Array) -> Array:
@@ -20,7 +21,7 @@ def _observed(steps: Steps, times: Array) -> Array:
     count, (start, end), first = steps.sets.shape[1], steps.seen, steps.opens >= 0
     moved = np.flatnonzero(start != end)
     when = (steps.elapsed - ~steps.enters * steps.length / 2)[moved]
-    cells = np.searchsorted(times, when).clip(1, len(times) - 1)
+    cells = np.searchsorted(times, when).clip(min=1)
     state, weight, last = steps.opens[first], steps.weight[first], steps.elapsed[np.roll(first, -1)]
     shares = [np.bincount(state, weight, count) / weight.sum()]
     for cell in range(1, len(times)):
@@ -35,7 +36,8 @@ def _observed(steps: Steps, times: Array) -> Array:
 
 def prevalence(chain: Chain, steps: Steps) -> Prevalence:
     """Each unit is predicted from its own first state and covariates, as it would be read."""
-    times = np.linspace(0, steps.elapsed.max(), _CELLS + 1)
+    follow_up = steps.elapsed[np.roll(steps.opens >= 0, -1)]
+    times = np.linspace(0, np.quantile(follow_up[follow_up > 0], _SHOWN), _CELLS + 1)
     fitted = np.zeros((len(times), len(chain.initial)))
     for state in np.flatnonzero(chain.initial):
         rows = steps.opens == state

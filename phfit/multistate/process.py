@@ -102,7 +102,8 @@ class ProcessResult(Result):
         errors = self.errors(request)
         with np.errstate(invalid="ignore"):
             found = limits_of(request, estimate, errors, level)
-        endless = zip(found.items(), positive_limits(estimate, errors, level), strict=True)
+        arms = np.where(np.isinf(estimate), 0, errors)
+        endless = zip(found.items(), positive_limits(estimate, arms, level), strict=True)
         is_endless = np.isinf(request.times)[:, None]
         return {name: np.where(is_endless, other, own) for (name, own), other in endless}
 

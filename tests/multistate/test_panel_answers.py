@@ -109,11 +109,12 @@ def test_the_bootstrap_agrees_with_the_delta_method(plain):
     assert (drawn.eval("upper - lower") / delta.eval("upper - lower")).between(0.6, 1.5).all()
     life = plain.bootstrap(lambda model: model.mean(), n_boot=10)
     assert life.estimate == pytest.approx(8.81637 + 2.22990 + 1.74785, rel=1e-5)
+    assert phfit.best_replacement_age(plain, 1, 50, n_boot=2).intervals.notna().all(axis=None)
     assert 11 < life.lower < life.upper < 15
 
 
 def test_the_observed_prevalence_follows_a_true_model():
-    table = simulate(CAV_RATES, 3000, 20, 0, gaps=(0.2, 0.4), exact=[4], effects=0.5)
+    table = simulate(CAV_RATES, 12_000, 20, 0, gaps=(0.3, 0.3), exact=[4], effects=0.5)
     table = table[table.groupby("id").cumcount() <= 5 + table["id"] % 20]  # early censoring
     shares = (
         fitter().fit(table.round({"x": 0}), hazard_formula="x", shared_effects=True).prevalence()
@@ -168,7 +169,7 @@ def changed(row, **values):
         (changed(0, state=9), {"censored": 9}, "first state is not known: id 100002"),
         (changed(2, time=np.nan), {}, "missing or infinite times in 1 row"),
         (changed(2, w=0), {"weights_col": "w"}, "whose weight changes: id 100002"),
-        (CAV, {"id_col": "age"}, "two states at one time|visits at two times"),
+        (CAV, {"id_col": CAV.index}, "visits at two times. Check id_col"),
         (CAV, {"state_col": "grade"}, "no column 'grade'.*state_col"),
         (CAV.assign(state=1), {}, "No unit changes"),
         (CAV[:0], {}, "visits at two times"),

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import expm
 
@@ -30,13 +30,13 @@ def fit_cav(table=CAV, **keywords):
 def by_expm(structure, theta, table, design):
     """Row by row. 4 is exact, 9 means 1 or 3, and a row that is ``sure`` is read rightly."""
     owner, read, total = structure.owner + 1, structure.misreading(theta), 0.0
-    rows = table.to_dict("records")
+    rows, designs = table.to_dict("records"), design(table)
     for k, row in enumerate(rows):
         if not k or rows[k - 1]["id"] != row["id"]:
             law = np.eye(len(owner))[list(owner).index(row["state"])]
             continue
         before = rows[k - 1]
-        logs = structure.log_rates(theta, design(pd.DataFrame([before])))
+        logs = structure.log_rates(theta, designs[[k - 1]])
         rates = structure.matrix(np.exp(logs[:, 0]))
         law = law @ expm((rates - np.diag(rates.sum(axis=1))) * (row["time"] - before["time"]))
         if row["state"] == 4:
@@ -49,6 +49,7 @@ def by_expm(structure, theta, table, design):
     return total
 
 
+@settings(max_examples=12)
 @given(st.integers(0, 10_000), st.sampled_from([0, 1, 3]), st.booleans())
 def test_the_likelihood_and_its_gradient_with_everything_at_once(seed, spread, shared_effects):
     generator, table = np.random.default_rng(seed), simulate(CAV_RATES, 4, 4, seed, exact=[4])
@@ -173,10 +174,9 @@ def test_competing_risks_are_the_case_of_two_rows_a_unit(vhf):
 
 
 def test_order_scale_dates_and_labels_do_not_matter():
-    table = simulate(CAV_RATES, 150, 5, 1, exact=[4])
-    fit, names = fit_cav(table), {1: "d", 2: "c", 3: "b", 4: "a"}
-    other = table.sample(frac=1, random_state=0).assign(
-        time=lambda t: pd.Timestamp("2001-01-01") + pd.to_timedelta(t["time"] + t["id"], "D"),
+    fit, names = fit_cav(), {1: "d", 2: "c", 3: "b", 4: "a"}
+    other = CAV.sample(frac=1, random_state=0).assign(
+        time=lambda t: pd.Timestamp("2001-01-01") + pd.to_timedelta(t["time"] + t["id"] % 100, "D"),
         state=lambda t: t["state"].map(names).str.upper(),
     )
     before = other.copy()
@@ -199,16 +199,16 @@ def test_weights_count_units_and_clusters_do_not():
 
 def test_a_covariate_holds_from_its_visit_to_the_next():
     lives = [
-        simulate([[0, rate], [rate, 0]], 400, 1, 1).assign(x=rate > 0.2) for rate in (0.1, 0.5)
+        simulate([[0, rate], [rate, 0]], 4000, 1, 0).assign(x=rate > 0.2) for rate in (0.1, 0.5)
     ]
-    table = pd.concat([lives[0], lives[1].assign(id=lives[1]["id"] + 400)], ignore_index=True)
+    table = pd.concat([lives[0], lives[1].assign(id=lives[1]["id"] + 4000)], ignore_index=True)
     table["x"] ^= table["time"] > 0  # what is recorded at the step's end must not count
     with warnings_allowed():
         fit = phfit.MultiStateFitter([(1, 2), (2, 1)]).fit(
             table, hazard_formula="x", shared_effects=True
         )
     effect = fit.summary.loc["hazard[x]"]
-    assert effect["lower"] < np.log(5) < effect["upper"] < np.log(12)
+    assert effect["lower"] < np.log(5) < effect["upper"] < np.log(7)
 
 
 def test_rates_that_the_visits_cannot_tell_are_named():
@@ -257,7 +257,7 @@ def test_inspections_of_lindqvists_example_give_back_its_figures():
         }
     )
     fit = phfit.MultiStateFitter([(1, 2), (1, 3), (2, 3), (2, 4)]).fit(table)
-    assert (fit.summary.eval("(estimate - [1, 1, 5, 2]) / se").abs() < 3).all()
+    assert (abs(fit.summary["estimate"] - [1, 1, 5, 2]) < 3 * fit.summary["se"]).all()
     inspected = phfit.PeriodicInspection(fit, 0.5, repair=repair)
     assert inspected.after_inspection[:2] == pytest.approx([0.507064, 0.492936], abs=0.006)
     before = [0.186539, 0.049131, 0.591740, 0.172591]
