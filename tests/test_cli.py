@@ -27,9 +27,11 @@ def test_report_with_other_columns_and_exports(run, vhf, tmp_path):
     )
     options = (
         "--duration-col hours --event-col mode --censored running "
-        "--models canonical:3 exponential:1 --max-phases 2 --csv t.csv"
+        "--models canonical:3 exponential:1 --max-phases 2 --csv t.csv "
+        "--cause-names confirmed=verified --time-unit hours"
     )
-    assert "-2376.52" in run("report", "my data.csv", *options.split()).out
+    printed = run("report", "my data.csv", *options.split()).out
+    assert "-2376.52" in printed and "630 hours" in printed and "'verified': 218" in printed
     assert_allclose(pd.read_csv("t.csv")["log_likelihood"][:2], [-2376.5244, -2385.3245], atol=1e-4)
     assert options in (tmp_path / "my data-report.html").read_text("utf-8")
 
@@ -81,6 +83,7 @@ def test_predict_with_covariates(run, tmp_path, mgus2_regression):
         (["report", VHF, "--models", "cox:2"], "no model 'cox:2'"),
         (["report", VHF, "-o", "absent/page.html"], "folder does not exist"),
         (["report", "bad.csv", "-o", "bad.csv"], "Choose another name"),
+        (["report", VHF, "--cause-names", "wear"], "such as 1=relapse"),
         (["fit", "bad.csv"], "negative times in 1 row (line 4)"),
         (["fit", VHF, "--model", "coxian:many"], "whole number"),
         (["fit", VHF, "--seed", "-1"], "random_state"),
@@ -103,3 +106,12 @@ def test_the_warning_about_late_entry_can_be_followed(run, vhf):
     assert "--given-survival-to 100" in run("predict", "fit.json", "--times", "100").err
     out, err = run("predict", "fit.json", "--times", "100", "--given-survival-to", "100")
     assert out.splitlines()[1] == "100.0,0.0,0.0" and not err
+
+
+def test_predict_by_state(run):
+    run("fit", MGUS2, "--model", "aalen-johansen", "-o", "steps.json")
+    words = "predict", "steps.json", "--times", "60", "--kind", "state_probabilities"
+    table = pd.read_csv(io.StringIO(run(*words, "--start", "event-free").out), index_col=0)
+    assert list(table) == ["event-free", "1", "2"] and table.sum(axis=1)[60] == pytest.approx(1)
+    assert "start must be one of" in run(*words, "--start", "3", status=1).err
+    assert "kind must be one of" in run(*words[:-1], "hazard", status=1).err

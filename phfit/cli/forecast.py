@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import phfit
 from phfit._errors import DataError, DataWarning, ModelError, warn
 from phfit._files import write_atomically
+from phfit.cli.common import FILE, check_outputs, chosen
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from phfit.fitters.parametric import ParametricFitter
     from phfit.reliability.forecasts import Costs, ForecastOptions
 
+HELP = "write a fleet's expected failures as CSV"
 _FIGURE_FORMATS = ("png", "svg", "pdf")
 _AS_FLAGS = {
     "save(path, include_data=True)": "a fit saved with --include-data",
@@ -120,12 +122,16 @@ def _outputs(
     return found
 
 
-def run(arguments: argparse.Namespace, fleet: "pd.DataFrame | None") -> None:
+def run(arguments: argparse.Namespace) -> None:
     """Compute everything, and only then write it."""
+    from phfit.fitters.base import result_of
     from phfit.fitters.parametric import ParametricFitter
 
+    path, options = arguments.fleet, chosen(arguments, *FILE)
+    check_outputs([arguments.output, arguments.ranking, arguments.plot], arguments.file, path)
+    fleet = phfit.read_table(path, line_numbers=True, **options) if path else None
     if not isinstance(fit := phfit.load(arguments.file), ParametricFitter):
-        raise ModelError("A forecast needs a parametric fit, and this one is Aalen-Johansen.")
+        raise ModelError(f"A forecast needs a parametric fit, not {result_of(fit).title}.")
     for message in fit.warnings_:
         warn(message)
     try:

@@ -11,7 +11,15 @@ import pandas as pd
 from phfit._errors import ModelError
 from phfit._types import Array, Label
 from phfit.plotting.layers import Layer, finish, layers_of
-from phfit.plotting.style import GREY, PlotOptions, dashes, marker, new_panels
+from phfit.plotting.style import (
+    GREY,
+    PlotOptions,
+    cause_name,
+    dashes,
+    marker,
+    new_panels,
+    ratio_ticks,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +42,7 @@ def plot_contrast(
     ylabel = f"{'ratio of' if measure == 'ratio' else 'difference in'} {what}"
     panels = new_panels(axes, len(causes), (4.8, 3.8))
     for cause, ax in zip(causes, panels, strict=True):
-        layer = Layer(f"cause: {cause}", options, ylabel=ylabel)
+        layer = Layer(cause_name(cause), options, ylabel=ylabel)
         for k, style in enumerate(layer.styles(ax, names)):
             part = rows[(rows["cause"] == cause) & (rows["value"] == values[k])]
             part, color = part[np.isfinite(part["upper"])], style["color"]
@@ -83,7 +91,7 @@ def plot_ratios(
             centre, arm, color = each.estimates[:, k], each.arms[:, k], style["color"]
             ax.vlines(each.times, *np.exp([centre - arm, centre + arm]), color=color, lw=1.2)
             (points,) = ax.plot(each.times, np.exp(centre), marker(j), ms=5, color=color)
-            layer.add(points, f"cause: {each.cause}")
+            layer.add(points, cause_name(each.cause))
             if np.isfinite(centre).any():
                 ax.axhline(np.exp(each.fitted[k]), color=color, ls="--", lw=1.1)
         layer.notes.append(("the fit's constant ratio", {"color": GREY, "ls": "--", "lw": 1.1}))
@@ -104,11 +112,5 @@ def _finish_panel(ax: Axes, panels: Array) -> None:
 
 
 def _ratio_scale(ax: Axes) -> None:
-    from matplotlib import ticker
-
     ax.set_yscale("log")
-    low, high = ax.get_ylim()
-    wide = ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,), numticks=9)
-    ax.yaxis.set_major_locator(ticker.MaxNLocator(6) if high < 5 * low else wide)
-    ax.yaxis.set_major_formatter("{x:g}")
-    ax.yaxis.set_minor_locator(ticker.NullLocator())
+    ratio_ticks(ax.yaxis, *ax.get_ylim())

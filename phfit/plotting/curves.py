@@ -10,13 +10,14 @@ import numpy as np
 from phfit._errors import DataWarning, warn
 from phfit._types import Array, Label
 from phfit.models.steps import Steps
-from phfit.plotting.layers import Layer, RiskRow, finish, layers_of
+from phfit.plotting.layers import Layer, Place, RiskRow, finish, layers_of
 from phfit.plotting.style import (
     DEFAULT_OPTIONS,
     GREY,
     Colour,
     PlotOptions,
     Style,
+    cause_name,
     dashes,
     new_axes,
     new_panels,
@@ -35,6 +36,7 @@ __all__ = [
     "plot_groups",
     "plot_models",
     "plot_steps",
+    "room_for_legend",
 ]
 
 _MARK_POSITIONS = 2000  # closer censoring marks than this would fall on the same pixel
@@ -84,10 +86,10 @@ def _layer(title: str, since: float, options: PlotOptions = DEFAULT_OPTIONS) -> 
     return Layer(title, options, name=title, ylabel="cumulative incidence" + given)
 
 
-def _finish(ax: Axes) -> Axes:
+def _finish(ax: Axes, legend: Place = "best") -> Axes:
     ax.set_xlabel("time")
     start_at_zero(ax)
-    finish(ax)
+    finish(ax, legend)
     return ax
 
 
@@ -128,7 +130,7 @@ def plot_steps(steps: Steps, ax: Axes | None, options: PlotOptions = DEFAULT_OPT
 
 def _series_name(cause: Label, steps: Steps, options: PlotOptions) -> Label:
     """A label alone names the curve of a fit with one cause."""
-    return None if options.label is not None and len(steps.causes) == 1 else cause
+    return None if options.label is not None and len(steps.causes) == 1 else cause_name(cause)
 
 
 def plot_fit(
@@ -153,7 +155,7 @@ def _draw_lines(ax: Axes, layer: Layer, lines: Sequence[Line], j: int) -> None:
 
 
 def _cause_layer(cause: Label, since: float, options: PlotOptions = DEFAULT_OPTIONS) -> Layer:
-    layer = _layer(f"cause: {cause}", since, options)
+    layer = _layer(cause_name(cause), since, options)
     layer.name = "fit"
     return layer
 
@@ -184,6 +186,11 @@ def plot_models(ax: Axes | None, lines: Sequence[Line], steps: Steps, j: int) ->
     _finish(ax)
 
 
+def room_for_legend(n_groups: int) -> float:
+    """In inches above the Axes, where the legend goes if it is too long to avoid the curves."""
+    return 0.0 if n_groups <= 4 else 0.19 * (n_groups // 2 + 1) + 0.1
+
+
 def plot_groups(ax: Axes | None, groups: Sequence[tuple[Line, Steps]], cause: Label) -> None:
     """One cause: each group's fit over its own steps. A group may lack the cause."""
     ax, layer = new_axes(ax), _cause_layer(cause, 0)
@@ -197,4 +204,7 @@ def plot_groups(ax: Axes | None, groups: Sequence[tuple[Line, Steps]], cause: La
         layer.add(drawn, line.label)
         layer.risk_rows += _risk_rows(steps, style["color"])
     layer.notes.append(_steps_note(groups[0][1]))
-    _finish(ax)
+    room = room_for_legend(len(groups))
+    _finish(ax, "above" if room else "best")
+    if room:
+        ax.set_title(ax.get_title(), pad=72 * room + 6)

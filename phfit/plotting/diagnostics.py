@@ -15,6 +15,7 @@ from phfit.plotting.style import (
     DEFAULT_OPTIONS,
     GREY,
     PlotOptions,
+    cause_name,
     dashes,
     marker,
     new_axes,
@@ -49,7 +50,7 @@ def plot_hazards(
     for j, style in enumerate(layer.styles(ax, causes)):
         ax.plot(times, smoothed[:, j], color=style["color"], ls="--", lw=1.1)
         (line,) = ax.plot(times, fitted[:, j], color=style["color"], ls=style["ls"], lw=1.8)
-        layer.add(line, causes[j])
+        layer.add(line, cause_name(causes[j]))
     layer.notes.append(("smoothed from the data", {"color": GREY, "ls": "--", "lw": 1.1}))
     ax.set_xlabel("time")
     start_at_zero(ax)
@@ -80,7 +81,7 @@ def plot_probabilities(
     layer = Layer("Probability plot", options, ylabel=f"{steps.name} incidence")
     for j, style in enumerate(layer.styles(ax, steps.causes)):
         (line,) = ax.plot(fitted[:, j], steps.incidence[:, j], marker(j), ms=3, c=style["color"])
-        layer.add(line, steps.causes[j])
+        layer.add(line, cause_name(steps.causes[j]))
     ax.set_xlabel("fitted incidence")
     _diagonal(ax)
     finish(ax, "upper left")

@@ -9,7 +9,7 @@ import numpy as np
 
 from phfit.models.steps import Steps
 from phfit.plotting.curves import Line
-from phfit.plotting.style import GREY, colour, literal, new_axes
+from phfit.plotting.style import GREY, cause_name, colour, literal, new_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,5 +52,5 @@ def plot_differences(ax: Axes | None, lines: Sequence[Line], steps: Steps, j: in
         ylim=(zeros[-1] - 1.15, _PITCH - 1), xlabel="time", ylabel=f"difference from {steps.name}"
     )
     ax.set_xlim(span[0], span[1] if span[1] > span[0] else None)
-    ax.set_title(literal(f"cause: {steps.causes[j]}"))
+    ax.set_title(literal(cause_name(steps.causes[j])))
     return ax

@@ -2,68 +2,140 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from phfit.plotting.layers import Layer, finish, layers_of
-from phfit.plotting.style import DEFAULT_OPTIONS, GREY, PlotOptions, literal, marker, new_axes
+from phfit.plotting.style import (
+    DEFAULT_OPTIONS,
+    GREY,
+    Colour,
+    PlotOptions,
+    cause_name,
+    literal,
+    marker,
+    new_axes,
+    ratio_ticks,
+)
+from phfit.terms.base import ODDS
+from phfit.terms.covariates import Covariates
+from phfit.terms.effect_names import RATIOS, REFERENCE, readable_effects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_KINDS = ("time ratio", "odds ratio", "hazard ratio", "odds ratio of cure")
-_INTERVAL = ", with 95% interval"
+_LABEL_WIDTH = 30  # characters
+_WIDEST = 50.0  # an interval that passes this ratio, and every estimate, ends in an arrow
+_SHIFTS = (0, 1 / 3, -1 / 3, 1 / 6, -1 / 6, 1 / 2, -1 / 2)  # of successive fits, within a row
 
 
-def _kind(row: str) -> str:
-    """What a summary row's ratio multiplies."""
-    if row.startswith("odds["):
-        return "odds ratio of cure" if row.endswith(", cure]") else "odds ratio"
-    return "hazard ratio" if row.startswith("hazard[") else "time ratio"
+def _labels(effects: pd.DataFrame) -> list[tuple[str, str]]:
+    """Each effect's covariate, and the text of its row."""
+    texts = effects["covariate"] + (": " + effects["change"]).where(effects["change"] != "", "")
+    texts += np.where(effects["status"] == REFERENCE, f" ({REFERENCE})", "")
+    return list(zip(effects["covariate"], texts, strict=True))
 
 
-def _axis_label(kinds: set[str]) -> str:
+def _series(effects: pd.DataFrame, prefix: str) -> list[tuple[str, str]]:
+    """Each effect's kind of ratio, and its outcome."""
+    return [
+        ("odds ratio of cure", "")
+        if (role, outcome) == (ODDS, "cure")
+        else (f"{prefix}{role} ratio", outcome and cause_name(outcome))
+        for role, outcome in zip(effects["role"], effects["outcome"], strict=True)
+    ]
+
+
+def _axis_label(kinds: list[str]) -> str:
     """The kinds of ratio, with the odds of a cause and of cure named once."""
     if "odds ratio" in kinds:
-        kinds = kinds - {"odds ratio of cure"}
-    *others, last = (kind for kind in _KINDS if kind in kinds)
-    return (f"{', '.join(others)} or {last}" if others else last) + _INTERVAL
+        kinds = [kind for kind in kinds if kind != "odds ratio of cure"]
+    *others, last = kinds
+    text = f"{', '.join(others)} or {last}" if others else last
+    return textwrap.fill(f"{text}, with 95% interval", 56)
+
+
+def forest_size(effects: pd.DataFrame) -> tuple[float, float]:
+    """A figure size that leaves room for the rows of `readable_effects`."""
+    labels = _labels(effects)
+    per_row = max(map(labels.count, labels))
+    is_wrapped = any(len(text) > _LABEL_WIDTH for _, text in labels)
+    return 5.2, 1.5 + len(set(labels)) * max(0.36 if is_wrapped else 0.28, 0.08 + 0.11 * per_row)
+
+
+def _draw_series(
+    ax: Axes, effects: pd.DataFrame, heights: pd.Series, shape: str, color: Colour
+) -> None:
+    ratio, lower, upper = effects[RATIOS].to_numpy().T
+    known = (lower > 0) & np.isfinite(upper)
+    ax.plot(ratio[known], heights[known], shape, ms=4.5, color=color)
+    least = min(1 / _WIDEST, ratio[known].min(initial=1) / 2)
+    most = max(_WIDEST, ratio[known].max(initial=1) * 2)
+    limited = (lower > 0) | np.isfinite(upper)
+    starts, ends = (np.clip(x, least, most) for x in (np.fmax(lower, 0), np.fmin(upper, np.inf)))
+    ax.hlines(heights[limited], starts[limited], ends[limited], lw=1.3, color=color)
+    for end, arrow, places in ((least, "<", starts), (most, ">", ends)):
+        if (cut := limited & (places == end)).any():
+            ax.plot(places[cut], heights[cut], arrow, ms=4, mfc="white", color=color)
+    for height in heights[~limited]:
+        ax.annotate(" not determined", (1, height), va="center", fontsize=7.5, color=color)
+
+
+def _draw_rows(ax: Axes, rows: list[tuple[str, str]], new: int) -> None:
+    """The labels, and for the rows from ``new`` on, a stripe behind every other covariate."""
+    groups = np.cumsum([k > 0 and row[0] != rows[k - 1][0] for k, row in enumerate(rows)])
+    for group in np.unique(groups[new:]):
+        if not group % 2:
+            places = np.flatnonzero(groups[new:] == group) + new
+            ax.axhspan(places[0] - 0.5, places[-1] + 0.5, color="#f1f1f1", lw=0, zorder=0)
+    texts = [textwrap.fill(literal(text), _LABEL_WIDTH) for _, text in rows]
+    ax.set_yticks(range(len(rows)), texts, fontsize=9)
+    ax.tick_params(axis="y", length=0)
+    ax.set_ylim(len(rows) - 0.5, -0.5)
 
 
 def plot_forest(
-    table: pd.DataFrame, ax: Axes | None, options: PlotOptions = DEFAULT_OPTIONS
+    summary: pd.DataFrame,
+    ax: Axes | None,
+    options: PlotOptions = DEFAULT_OPTIONS,
+    covariates: Covariates | None = None,
+    prefix: str = "",
 ) -> Axes:
-    """Ratios and their intervals, on a log scale. Later fits share the rows of the same name."""
-    from matplotlib import ticker
+    """Ratios and their intervals, on a log scale. Later fits share the rows of the same name.
 
-    ax, layer = new_axes(ax, (6.4, 1.6 + 0.35 * len(table))), Layer(options=options)
-    earlier = len(layers_of(ax))
-    names = [literal(name) for name in table.index]
-    rows = [label.get_text() for label in ax.get_yticklabels()] if earlier else []
-    rows += [name for name in names if name not in rows]
-    offset = (0, 0.22, -0.22, 0.11, -0.11, 0.33, -0.33)[earlier % 7]
-    kinds = [kind for kind in _KINDS if kind in map(_kind, names)]
-    styles = dict(zip(kinds, layer.styles(ax, kinds), strict=True))
-    for name, (_, effect) in zip(names, table.iterrows(), strict=True):
-        height, color = rows.index(name) + offset, styles[_kind(name)]["color"]
-        if np.isfinite(effect["ratio_lower"]):
-            ax.plot(effect[["ratio_lower", "ratio_upper"]], [height, height], color=color)
-            ax.plot(effect["ratio"], height, marker(_KINDS.index(_kind(name))), color=color, ms=5)
-        else:
-            ax.annotate(f" {effect['status']}", (1, height), va="center", color=color)
-    for kind, style in styles.items():
-        (key,) = ax.plot([], [], marker=marker(_KINDS.index(kind)), color=style["color"], ms=5)
-        layer.add(key, kind if len(kinds) > 1 else None)
+    The ``covariates`` supply the rows' words and steps, and ``prefix`` qualifies the kind of ratio.
+    """
+    effects = readable_effects(summary, covariates)
+    ax = new_axes(ax, forest_size(effects))
+    earlier, labels, series = layers_of(ax), _labels(effects), _series(effects, prefix)
+    old_rows = earlier[-1].rows if earlier else []
+    kinds = list(dict.fromkeys(kind for kind, _ in series))
+    layer = Layer(options=options, rows=list(dict.fromkeys([*old_rows, *labels])))
+    layer.kinds = list(dict.fromkeys([*(earlier[-1].kinds if earlier else []), *kinds]))
+    keys = sorted(dict.fromkeys(series), key=lambda key: kinds.index(key[0]))
+    names = [
+        ", ".join(filter(None, [kind * (len(kinds) > 1), outcome])) or None
+        for kind, outcome in keys
+    ]
+    places = pd.Series([layer.rows.index(label) for label in labels], effects.index)
+    is_reference = (effects["status"] == REFERENCE).to_numpy()
+    # A dict of colours is by cause, as in every other plot.
+    outcomes = dict(zip(series, effects["outcome"], strict=True))
+    causes = [int(text) if text.isdecimal() else text for text in map(outcomes.__getitem__, keys)]
+    styles = layer.styles(ax, causes if len(kinds) == 1 and all(causes) else names)
+    ax.set_xscale("log")
+    for j, (key, name, style) in enumerate(zip(keys, names, styles, strict=True)):
+        own = np.array([each == key for each in series]) & ~is_reference
+        offset = 0.75 * (j - (len(keys) - 1) / 2 + _SHIFTS[len(earlier) % 7]) / len(keys)
+        _draw_series(ax, effects[own], places[own] + offset, marker(j), style["color"])
+        layer.add(ax.plot([], [], marker=marker(j), color=style["color"], ms=4.5)[0], name)
+    ax.plot(np.ones(is_reference.sum()), places[is_reference], "D", color=GREY, ms=3.5)
     ax.axvline(1, color=GREY, lw=0.8)
-    ax.set_yticks(range(len(rows)), rows)
-    ax.set(xscale="log", ylim=(len(rows) - 0.5, -0.5), xlabel=_axis_label(set(map(_kind, rows))))
-    low, high = ax.get_xlim()
-    ax.xaxis.set_major_locator(
-        ticker.MaxNLocator(6) if high < 5 * low else ticker.LogLocator(subs=(1, 2, 5), numticks=9)
-    )
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_locator(ticker.NullLocator())
-    finish(ax)
+    _draw_rows(ax, layer.rows, len(old_rows))
+    ax.set_xlabel(_axis_label(layer.kinds))
+    ratio_ticks(ax.xaxis, *ax.get_xlim())
+    finish(ax, "above")
     return ax

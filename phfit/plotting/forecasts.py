@@ -9,7 +9,14 @@ import pandas as pd
 
 from phfit._text import counted
 from phfit.plotting.layers import Layer, finish
-from phfit.plotting.style import DEFAULT_OPTIONS, GREY, PlotOptions, new_axes, start_at_zero
+from phfit.plotting.style import (
+    DEFAULT_OPTIONS,
+    GREY,
+    PlotOptions,
+    cause_name,
+    new_axes,
+    start_at_zero,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +38,7 @@ def plot_forecast(
         rows, is_total = rows.sort_values("horizon"), cause == causes[-1]
         times, shade = rows["horizon"], style["color"]
         (line,) = ax.plot(times, rows["expected"], color=shade, ls=style["ls"], lw=1.4 + is_total)
-        layer.add(line, cause if len(shown) > 1 else "expected")
+        layer.add(line, cause_name(cause) if len(shown) > 1 else "expected")
         ax.fill_between(times, rows["lower"], rows["upper"], color=shade, alpha=0.14, lw=0)
         if is_total and "spares" in rows:
             ax.plot(times, rows["spares"], color=shade, ls=":", lw=1.4, drawstyle="steps-pre")

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Literal, NamedTuple
 from weakref import WeakKeyDictionary, WeakSet
 
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.lines import Line2D
 
 _FIRST_ROW_POINTS, _ROW_POINTS = 42, 12
+Place = Literal["best", "upper left", "above"]
 
 
 class RiskRow(NamedTuple):
@@ -45,7 +47,8 @@ class Layer:
     """One plot's part in the legend and title. It holds no artist, so figures can be freed.
 
     ``name`` tells it from other layers where the user gave no label. ``notes`` are legend entries
-    that explain a kind of line, and ``ylabel`` is set where all layers agree on it.
+    that explain a kind of line, and ``ylabel`` is set where all layers agree on it. A forest
+    plot keeps the ``rows`` and the ``kinds`` of ratio that the Axes has so far.
     """
 
     title: str = ""
@@ -54,6 +57,8 @@ class Layer:
     ylabel: str = ""
     notes: list[tuple[str, Style]] = field(default_factory=list)
     risk_rows: list[RiskRow] = field(default_factory=list)
+    rows: list[tuple[str, str]] = field(default_factory=list)
+    kinds: list[str] = field(default_factory=list)
 
     def styles(self, ax: Axes, names: Sequence[Label]) -> list[Style]:
         """A style for each series, in colours that the Axes' other curves have not taken."""
@@ -99,7 +104,7 @@ def _common(texts: Sequence[str], fallback: str = "") -> str:
     return texts[0] if len(set(texts)) == 1 else fallback
 
 
-def finish(ax: Axes, loc: Literal["best", "upper left"] = "best") -> None:
+def finish(ax: Axes, loc: Place = "best") -> None:
     """Write the legend, title and numbers at risk anew, for all the layers on the Axes."""
     layers = layers_of(ax)
     names = _layer_names(layers)
@@ -112,13 +117,12 @@ def finish(ax: Axes, loc: Literal["best", "upper left"] = "best") -> None:
     _write_numbers_at_risk(ax, names)
 
 
-def _write_legend(ax: Axes, names: dict[Layer, str], loc: Literal["best", "upper left"]) -> None:
+def _write_legend(ax: Axes, names: dict[Layer, str], loc: Place) -> None:
     from matplotlib.lines import Line2D
 
     entries, series = _foreign_entries(ax), _series(ax)
     for line, layer, name in series:
-        shown = f"cause {name}" if names[layer] and name and name.isdigit() else name
-        if text := literal(": ".join(part for part in (names[layer], shown) if part)):
+        if text := literal(": ".join(part for part in (names[layer], name) if part)):
             line.set_label(text)
             entries.append((line, text))
     notes = {text: style for layer in names for text, style in layer.notes}
@@ -127,7 +131,11 @@ def _write_legend(ax: Axes, names: dict[Layer, str], loc: Literal["best", "upper
         return
     # The texts are set afterwards, since matplotlib would drop a label such as _x.
     handles = [handle for handle, _ in entries]
-    drawn = ax.legend(handles, ["."] * len(handles), frameon=False, fontsize=9, loc=loc)
+    legend = partial(ax.legend, handles, ["."] * len(handles), frameon=False, fontsize=9)
+    if loc == "above":
+        drawn = legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0.1)
+    else:
+        drawn = legend(loc=loc)
     for label, (_, text) in zip(drawn.get_texts(), entries, strict=True):
         label.set_text(text)
 

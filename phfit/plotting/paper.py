@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from phfit._types import Array, Label
 from phfit.plotting.layers import Layer, finish, layers_of
-from phfit.plotting.style import GREY, marker, new_axes
+from phfit.plotting.style import GREY, cause_name, marker, new_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,7 +67,7 @@ def plot_paper(
         shade, size = style["color"], 4.5 if each.points.shape[1] < 60 else 2.5
         ax.plot(*each.points, ls="", marker=marker(k), ms=size, mfc="none", color=shade)
         (line,) = ax.plot(*each.curve, color=shade, ls=style["ls"], lw=1.6)
-        layer.add(line, each.name if len(series) > 1 else "fitted")
+        layer.add(line, cause_name(each.name) if len(series) > 1 else "fitted")
         if each.band is not None:
             ax.fill_between(each.curve[0], *each.band, color=shade, alpha=0.13, lw=0)
     layer.notes.append(("observed", {"color": GREY, "ls": "", "marker": "o", "mfc": "none"}))

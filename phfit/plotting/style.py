@@ -14,6 +14,7 @@ from phfit._types import Array, Label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 Colour = str | tuple[float, float, float] | tuple[float, float, float, float]
 Colours = Colour | Sequence[Colour] | Mapping[Label, Colour]
@@ -108,6 +109,22 @@ def literal(label: object) -> str:
     """A label that matplotlib shows as it is: not as mathematics, control characters spelt out."""
     text = _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], str(label))
     return text.replace("$", r"\$")
+
+
+def cause_name(cause: Label) -> str:
+    """A cause's label, in which a bare number is said to be one."""
+    return f"cause {cause}" if re.fullmatch(r"-?[\d.]+|True", str(cause)) else str(cause)
+
+
+def ratio_ticks(axis: Axis, low: float, high: float) -> None:
+    """A few plain numbers along a logarithmic axis with these ends."""
+    from matplotlib import ticker
+
+    marks = (1, 1.5, 2, 3, 5, 7) if high < 9 * low else (1, 2, 5) if high < 150 * low else (1,)
+    wide = ticker.LogLocator(subs=marks, numticks=9)
+    axis.set_major_locator(ticker.MaxNLocator(5) if high < 3 * low else wide)
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def new_panels(

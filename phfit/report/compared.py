@@ -12,6 +12,7 @@ from phfit.fitters.diagnostics import fit_result_of
 from phfit.fitters.parametric import ParametricFitter, fit_warnings_of
 from phfit.parametric.result import FitResult
 from phfit.semi_markov.family import SPIKE
+from phfit.terms.linear import Linear
 
 _DEGENERATE = (SPIKE, "no finite estimate")  # as the families' warnings put it
 
@@ -45,6 +46,12 @@ class ComparedModel:
     def is_automatic(self) -> bool:
         """Whether the fitter chose its own parts from the data."""
         return bool(self.result.components[0].name)
+
+    @property
+    def has_plain_terms(self) -> bool:
+        """Whether its covariates, if any, are columns with a free coefficient each."""
+        covariates = self.dataset.covariates
+        return covariates is None or all(isinstance(term, Linear) for term in covariates.terms)
 
     @property
     def noticed_rounding(self) -> float | None:

@@ -2,9 +2,11 @@
 
 import difflib
 import inspect
-from collections.abc import Hashable, Iterable, Sequence
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import count
+from numbers import Real
 
 from numpy.typing import ArrayLike
 
@@ -15,7 +17,7 @@ from phfit.auto.explanation import rounding_note
 from phfit.data.arguments import with_named_columns
 from phfit.data.covariates import with_covariates
 from phfit.data.groups import with_column
-from phfit.data.options import KEYWORDS, DataOptions
+from phfit.data.options import FORMULAS, KEYWORDS, DataOptions
 from phfit.data.options import data_options as options_of
 from phfit.data.tables import Dataset, read_for_fitting
 from phfit.fitters.aalen_johansen import AalenJohansenFitter
@@ -25,6 +27,7 @@ from phfit.fitters.independent import IndependentRisksFitter
 from phfit.fitters.parametric import ParametricFitter
 from phfit.fitters.phase_type import CanonicalFitter, CoxianFitter
 from phfit.fitters.semi_markov import SemiMarkovFitter
+from phfit.io.columns import SECONDS, column, is_duration
 from phfit.report import groups
 from phfit.report.analysis import Analysis, Task
 from phfit.report.forecasting import Forecast
@@ -32,6 +35,7 @@ from phfit.report.group_tests import compare_groups
 from phfit.report.result import Report
 from phfit.report.study import Study
 from phfit.report.subsets import Subset
+from phfit.report.wording import Wording
 from phfit.terms.base import ROLES
 
 
@@ -122,6 +126,15 @@ def _refuse_mistyped(keywords: Iterable[str]) -> None:
             raise TypeError(f"There is no keyword {name!r}. Did you mean {close[0]}?")
 
 
+def _only_names_the_unit(unit: object, table: object, options: DataOptions) -> bool:
+    """Whether a unit such as "km" is just a word for the page, since no time span is read in it."""
+    if not isinstance(unit, str) or unit in SECONDS:
+        return False
+    frame, options = with_named_columns(table, options, x_as_formula=True)
+    columns = (column(frame, name, role) for role, name in options.columns().items())
+    return isinstance(options.resolution, Real | None) and not any(map(is_duration, columns))
+
+
 def _listing(fitters: list[ParametricFitter], keywords: dict[str, object], has_fleet: bool) -> str:
     """The call that would make the report again."""
     models = "".join(f"        phfit.{fitter!r},\n" for fitter in fitters)
@@ -143,6 +156,7 @@ def compare(
     forecast: ArrayLike | None = None,
     fleet: object = None,
     title: str = "Competing risks report",
+    cause_names: Mapping[Label, str] | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     **data_options: object,
@@ -170,6 +184,10 @@ def compare(
     fleet : DataFrame, optional
         The units in service, as for `ParametricFitter.forecast`. By default the censored units.
     title : str
+    cause_names : dict, optional
+        What the page calls each cause, such as ``{1: "relapse", 2: "death"}``. The fits and tables
+        keep the data's labels. Likewise ``time_unit="months"``, or any other word, names the unit
+        of times that are plain numbers.
     n_jobs, progress : optional
         Replace those of the fitters.
 
@@ -193,25 +211,33 @@ def compare(
     whole_number(max_phases, "max_phases", most=MAX_FITTED_PHASES)
     if fleet is not None and forecast is None:
         raise ModelError("A fleet is for a forecast. Give its horizons with forecast=.")
+    unit = data_options.pop("time_unit", None)
     options = options_of(duration_col, event_col, **data_options)
+    if unit is not None and not _only_names_the_unit(unit, df, options):
+        options = options.changed({"time_unit": unit})
     if not isinstance(by, Hashable):  # its values are given
         table, options = with_named_columns(df, options, x_as_formula=True)
         table, name = with_column(table, by, "by")
         by = next(f"group{k or ''}" for k in count() if f"group{k or ''}" not in table)
         df = table.rename(columns={name: by})
     dataset = read_for_fitting(df, options)
+    unit = dataset.data.time_unit if unit is None else str(unit)
+    wording = Wording.of(cause_names, dataset.data.causes, unit)
     notes = _keywords_left_out(given, dataset.options)
     for note in notes:
         warn(note, DataWarning)
 
     pooled, tasks = Analysis(Subset(dataset.data), progress), _tasks(fitters, dataset, baseline)
-    study = Study(pooled, max_phases, notes=[*dataset.data.notes, *notes])
+    study = Study(pooled, max_phases, [*dataset.data.notes, *notes], wording)
     if dataset.covariates is None and by is not None:
         study.groupings.append(groups.fitted_apart(pooled, dataset, by, tasks))
     elif dataset.covariates is not None:
         names: Sequence[Label] = [by]
         if by is None:
-            variables = list(dataset.covariates.variables)
+            formulas = " ".join(vars(dataset.options)[name] or "" for name in FORMULAS)
+            words = re.findall(r"`([^`]*)`|(\w+)", formulas)
+            place = {a or b: k for k, (a, b) in reversed(list(enumerate(words)))}
+            variables = sorted(dataset.covariates.variables, key=lambda v: place.get(v, len(words)))
             names, study.group_remarks = groups.covariates_to_show(dataset.frame, variables)
         study.groupings += [groups.within_fit(pooled, dataset.frame, name) for name in names]
     if by is not None:
@@ -228,6 +254,7 @@ def compare(
 
     keywords = {"duration_col": "time", "event_col": "cause", **dataset.options.given()}
     keywords |= {"by": by, "baseline": baseline, "max_phases": max_phases}
+    keywords |= {"cause_names": wording.names or None, "time_unit": unit}
     if study.forecast is not None:
         keywords["forecast"] = study.forecast.horizons
     return Report(study, title, _listing(fitters, keywords, fleet is not None))

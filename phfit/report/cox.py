@@ -15,17 +15,23 @@ from phfit.data.observations import Observations
 from phfit.hazards.partial_likelihood import PartialLikelihood, RiskSets, maximised
 from phfit.inference.bands import normal_quantile
 from phfit.report.compared import ComparedModel
+from phfit.report.wording import Wording
 from phfit.terms.base import HAZARD
+from phfit.terms.effect_names import RATIOS
 
 _SHORTFALL = 0.01  # in the log partial likelihood
-_UNDETERMINED = 20.0  # a standard error, for each standard deviation of the covariate
+_UNDETERMINED = 3.0  # a standard error, for each standard deviation of the covariate
 
 
 class CoxComparison(NamedTuple):
-    """A row for each covariate and cause, and what there is to say about Cox's fit."""
+    """A row for each covariate and cause, and what there is to say about Cox's fit.
+
+    ``summary`` has Cox's ratios alone, in the form of a fit's summary.
+    """
 
     table: pd.DataFrame | None
     remarks: list[str]
+    summary: pd.DataFrame | None = None
 
 
 def _by_lifelines(data: Observations, design: Array, failed: Array) -> Array | None:
@@ -59,10 +65,10 @@ def _errors(data: Observations, fit: PartialLikelihood, every_time: Array) -> tu
     return plain, np.linalg.norm(totals @ covariance, axis=0)
 
 
-def _cox_fit(data: Observations, j: int, remarks: list[str]) -> tuple[Array, Array]:
+def _cox_fit(data: Observations, j: int, cause: str, remarks: list[str]) -> tuple[Array, Array]:
     """One cause's log ratios and their errors, missing where the data do not determine them."""
     deviations, failed = data.designs.std(axis=0), data.cause == j
-    design, cause = data.designs / deviations, data.causes[j]
+    design = data.designs / deviations
     if data.robust:  # survey weights have no scale
         data = data.reweighted(data.weight / data.weight.mean())
     sets = RiskSets.of(data.upper, data.entry, failed, data.weight, not data.robust)
@@ -74,11 +80,11 @@ def _cox_fit(data: Observations, j: int, remarks: list[str]) -> tuple[Array, Arr
             every_time
         )
     if not (known := plain < _UNDETERMINED).all():
-        remarks.append(f"Cox's fit of cause {cause!r} has no finite estimate of some ratios.")
+        remarks.append(f"Cox's fit of {cause} has no finite estimate of some ratios.")
     elif not shortfall <= _SHORTFALL:
         problem = "found no optimum" if np.isnan(shortfall) else f"stopped {shortfall:.2f} short"
         remarks.append(
-            f"For Cox's fit of cause {cause!r}, lifelines {problem}. The table has the maximum of "
+            f"For Cox's fit of {cause}, lifelines {problem}. The table has the maximum of "
             "the partial likelihood."
         )
     if effects is None or not shortfall <= _SHORTFALL:
@@ -86,25 +92,30 @@ def _cox_fit(data: Observations, j: int, remarks: list[str]) -> tuple[Array, Arr
     return np.where(known, effects / deviations, np.nan), errors / deviations
 
 
-def beside_cox(model: ComparedModel) -> CoxComparison:
+def beside_cox(model: ComparedModel, wording: Wording) -> CoxComparison:
     """A model's hazard ratios and Cox's, each with its 95% interval."""
     data, covariates, summary = model.dataset.data, model.dataset.covariates, model.fit.summary
     assert covariates is not None
+    if not model.has_plain_terms:
+        return CoxComparison(None, ["Cox's ratios are shown only where all terms are plain."])
     if not data.is_complete:
         return CoxComparison(
             None, ["Cox's fit and the check of proportionality need exact times and known causes."]
         )
-    rows, remarks = {}, list[str]()
+    logs, remarks = {}, list[str]()
     for j, cause in enumerate(data.causes):
-        effects, errors = _cox_fit(data, j, remarks)
+        effects, errors = _cox_fit(data, j, wording.in_sentence(cause), remarks)
         arms = normal_quantile(0.95) * errors
         for name, effect, arm in zip(covariates.names(HAZARD), effects, arms, strict=True):
-            own = f"hazard[{name}, {cause}]"
-            ours = summary.loc[own if own in summary.index else f"hazard[{name}]"]
-            rows[name, cause] = [
-                *ours[["ratio", "ratio_lower", "ratio_upper", "p"]],
-                *np.exp([effect, effect - arm, effect + arm]),
-            ]
-    index = pd.MultiIndex.from_tuples(rows, names=["covariate", "cause"])
-    columns = ["ratio", "lower", "upper", "p", "cox_ratio", "cox_lower", "cox_upper"]
-    return CoxComparison(pd.DataFrame(list(rows.values()), index, columns, float), remarks)
+            logs[name, cause] = effect, effect - arm, effect + arm
+    rows = [f"hazard[{name}, {cause}]" for name, cause in logs]
+    theirs = pd.DataFrame(list(logs.values()), rows, ["estimate", "lower", "upper"])
+    with np.errstate(over="ignore"):
+        theirs[RATIOS] = np.exp(theirs)
+    ours = summary.loc[[f"hazard[{name}]" for name, _ in logs] if covariates.shared else rows]
+    table = pd.DataFrame(
+        np.hstack([ours[[*RATIOS, "p"]], theirs[RATIOS]]),
+        pd.MultiIndex.from_tuples(logs, names=["covariate", "cause"]),
+        ["ratio", "lower", "upper", "p", "cox_ratio", "cox_lower", "cox_upper"],
+    )
+    return CoxComparison(table, remarks, theirs.fillna({"ratio": 1.0}))

@@ -13,7 +13,8 @@ from phfit.report.compared import ComparedModel
 from phfit.results.model_result import for_errors
 from phfit.results.requests import query
 
-_ROWS, _MOST_FAILURES = 6, 0.95
+_ROWS, _MOST_FAILURES = 7, 0.95
+_YEAR = {"days": 365, "weeks": 52, "months": 12}
 
 
 class Life(NamedTuple):
@@ -24,17 +25,18 @@ class Life(NamedTuple):
     upper: float
 
 
-def times_to_show(data: Observations, since: float) -> Array:
-    """A few round times while failures happen, and one near the end of a much longer follow-up."""
+def times_to_show(data: Observations, since: float, unit: str | None) -> Array:
+    """A few round times, evenly spread over the follow-up or, if failures end early, over those."""
     events, last = data.is_event, float(data.upper.max())
     times, weights = data.upper[events], data.weight[events]
-    busy = float(np.quantile(times, _MOST_FAILURES, weights=weights, method="inverted_cdf"))
-    if busy <= since or 1.5 * busy > last:
-        busy = last
-    step = round_times(busy - since, _ROWS)[1]
-    marks = step * np.arange(np.floor(since / step) + 1, np.floor(busy / step + 1e-9) + 1)
-    latest = round_times(last, 10)[-1]
-    marks = np.append(marks, latest) if busy < last and latest > marks[-1] else marks
+    end = float(np.quantile(times, _MOST_FAILURES, weights=weights, method="inverted_cdf"))
+    end = last if end <= since else min(1.25 * end, last)
+    year = _YEAR.get(unit or "", np.inf)
+    if end - since >= 5 * year:  # whole years, which is how such risks are quoted
+        step = year * max(1, np.floor(round_times((end - since) / year, _ROWS)[1] + 0.5))
+    else:
+        step = round_times(end - since, _ROWS)[1]
+    marks = step * np.arange(np.floor(since / step) + 1, np.floor(end / step + 1e-9) + 1)
     return np.array([float(f"{mark:.12g}") for mark in marks])
 
 

@@ -28,12 +28,10 @@ def _inert(cell: object) -> object:
 def to_csv(table: pd.DataFrame, index: bool = True) -> str:
     """CSV with every digit."""
     flat = table.reset_index(allow_duplicates=True) if index else table
-    return (
-        flat.astype(object)
-        .map(_inert)
-        .rename(columns=_inert)
-        .to_csv(index=False, lineterminator="\n")
-    )
+    cells = flat.astype(object).map(_inert).rename(columns=_inert)
+    # The csv module quotes a carriage return only if its own lines end in one.
+    text = cells.to_csv(index=False, lineterminator="\r\n")
+    return re.sub(r'("[^"]*")|\r\n', lambda found: found[1] or "\n", text)
 
 
 def rounded(value: float, digits: int = 3) -> str:
@@ -51,6 +49,8 @@ def _shown(column: object, value: object) -> str:
         return ""
     if column in _TWO_DECIMALS:
         return f"{value:.2f}"
+    if str(column).startswith("ratio") and 0 < value < np.inf and not 1e-6 <= value <= 1e6:
+        return ">1,000,000" if value > 1 else "<0.000001"
     if column == "extrapolated":
         return f"{value:.0%}"
     if column == "n_parameters":

@@ -16,12 +16,15 @@ from phfit.fitters.base import cloned, with_result
 from phfit.plotting import curves, diagnostics
 from phfit.plotting.diagram import diagram_size, has_diagram
 from phfit.plotting.differences import plot_differences
+from phfit.plotting.effects import forest_size, plot_forest
 from phfit.plotting.forecasts import plot_forecast
 from phfit.report.analysis import Analysis
 from phfit.report.compared import ComparedModel
 from phfit.report.groups import Group
 from phfit.report.study import Study
 from phfit.report.subsets import Subset
+from phfit.report.wording import Wording
+from phfit.terms.effect_names import readable_effects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,6 +53,7 @@ class Chart(NamedTuple):
     size: tuple[float, float] = (5.2, 4.0)
     margins: Margins | None = Margins()
     panels: int | None = None  # given where ``draw`` takes a list of Axes
+    wording: Wording = Wording()
 
     def figure(self) -> Figure:
         """Draw it."""
@@ -65,6 +69,7 @@ class Chart(NamedTuple):
         else:
             grid = figure.add_gridspec(-(-self.panels // 2), min(self.panels, 2))
             self.draw([figure.add_subplot(grid[k]) for k in range(self.panels)])
+        self.wording.relabel(figure)
         return figure
 
     def rendered(self, file_format: str) -> bytes:
@@ -107,11 +112,11 @@ def _of_fits(study: Study) -> Iterator[Chart]:
         draw = partial(_draw_fit, rows, model)
         yield Chart("bands", section, caption, draw, (5.4, 3.8), Margins(0.85, 0.35, 0.75))
     for j, cause in enumerate(rows.steps.causes):
-        caption = f"Cause {cause}: all models over the {rows.steps.name} curve."
+        caption = f"All models for {study.wording.cause(cause)}, over the {rows.steps.name} curve."
         yield Chart("curves", None, caption, partial(_draw_all, pooled, j), (5.2, 4.6), None)
 
 
-def _of_differences(analysis: Analysis) -> Iterator[Chart]:
+def _of_differences(analysis: Analysis, wording: Wording) -> Iterator[Chart]:
     rows, steps = analysis.rows, analysis.rows.drawn_steps
     models = {" = ".join(analysis.laws[name]): analysis.models[name] for name in analysis.by_score}
     lines = [
@@ -120,7 +125,7 @@ def _of_differences(analysis: Analysis) -> Iterator[Chart]:
     ]
     for j, cause in enumerate(steps.causes):
         draw = partial(plot_differences, lines=lines, steps=steps, j=j)
-        caption = f"Cause {cause}: each model's incidence less the {steps.name} estimate."
+        caption = f"Each model's incidence of {wording.cause(cause)}, less that by {steps.name}."
         yield Chart(
             "differences", "differences", caption, draw, (5.2, max(2.8, 1.2 + 0.72 * len(lines)))
         )
@@ -141,25 +146,26 @@ def _of_groups(study: Study) -> Iterator[Chart]:
         pairs = [(_group_line(group, model), group.rows.drawn_steps) for group in members.values()]
         for cause in study.pooled.description.causes:
             draw = partial(curves.plot_groups, groups=pairs, cause=cause)
-            size, margins = (
-                (5.2, 3.8 + 0.17 * len(pairs)),
-                Margins(0.85, 0.35, 0.6 + 0.17 * len(pairs)),
-            )
-            caption = f"Cause {cause} by {column}: {model.name}."
+            below, above = 0.17 * len(pairs), curves.room_for_legend(len(pairs))
+            size = 5.2, 3.8 + below + above
+            margins = Margins(0.85, 0.35, 0.6 + below, 0.35 + above)
+            caption = f"The incidence of {study.wording.cause(cause)} by {column}: {model.name}."
             yield Chart("groups", "groups", caption, draw, size, margins)
 
 
 def _of_effects(study: Study) -> Iterator[Chart]:
     for model in study.with_effects:
-        height = 1.2 + 0.3 * np.sum(model.fit.summary["ratio"].notna())
-        caption = f"The effects in {model.name}."
-        yield Chart("effects", "effects", caption, model.fit.plot_forest, (5.2, height), None)
+        summary, covariates = model.fit.summary, model.dataset.covariates
+        if len(effects := readable_effects(summary, covariates)):
+            draw = partial(plot_forest, summary, covariates=covariates)
+            caption, section = f"The effects in {model.name}.", f"effects in {model.name}"
+            yield Chart("effects", section, caption, draw, forest_size(effects), None)
     if (checked := study.with_hazard_ratios) is not None and study.proportionality is not None:
         count = checked.dataset.data.designs.shape[1]
         size = (4.2 * min(count, 2), 3.0 * -(-count // 2))
         caption = "Hazard ratios within periods, which should scatter about the constant ones."
-        draw = checked.fit.plot_proportionality
-        yield Chart("proportionality", "proportionality", caption, draw, size, None, count)
+        plot = checked.fit.plot_proportionality
+        yield Chart("proportionality", "proportionality", caption, plot, size, None, count)
 
 
 def _of_states(analysis: Analysis) -> Iterator[Chart]:
@@ -190,7 +196,12 @@ def _of_diagnostics(analysis: Analysis, model: ComparedModel) -> Iterator[Chart]
 def charts(study: Study) -> dict[str, Chart]:
     """Every figure, by a name that never comes from the data."""
     pooled = study.pooled
-    found = [*_of_fits(study), *_of_differences(pooled), *_of_groups(study), *_of_effects(study)]
+    found = [
+        *_of_fits(study),
+        *_of_differences(pooled, study.wording),
+        *_of_groups(study),
+        *_of_effects(study),
+    ]
     if study.orders is not None:
         caption, margins = "Coxian fits by number of phases.", Margins(1.1, top=0.15)
         found.append(Chart("orders", "orders", caption, study.orders.plot, (7.4, 3.0), margins, 2))
@@ -202,5 +213,5 @@ def charts(study: Study) -> dict[str, Chart]:
     named, counts = {}, Counter[str]()
     for chart in found:
         counts[chart.kind] += 1
-        named[f"{chart.kind}-{counts[chart.kind]}"] = chart
+        named[f"{chart.kind}-{counts[chart.kind]}"] = chart._replace(wording=study.wording)
     return named

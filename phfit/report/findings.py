@@ -7,8 +7,7 @@ import pandas as pd
 
 from phfit._text import counted, listed
 from phfit.nonparametric.reference import AALEN_JOHANSEN
-from phfit.parametric.proportionality import ALL
-from phfit.report import binning
+from phfit.report import binning, proportionality
 from phfit.report.export import rounded
 from phfit.report.recommendation import better_effects
 from phfit.report.study import Study
@@ -24,11 +23,13 @@ def of_median(study: Study) -> str:
     (median, lower, upper), last = study.median, study.pooled.description.last_time
     digits = next((n for n in range(3, 8) if len({rounded(x, n) for x in study.median}) == 3), 3)
     value, least, most = (rounded(x, digits) for x in (median, lower, upper))
-    figures = f"{value} (95% interval {least} {'or more' if math.isinf(upper) else f'to {most}'})"
+    limits = f"{least} {'or more' if math.isinf(upper) else f'to {most}'}"
+    figures = f"{study.wording.duration(value)} (95% interval {limits})"
     if median <= last:
         return f"The median life is {figures}."
     opening = (
-        f"The median life is not reached: over half survive to time {last:,.6g}, where data end."
+        f"The median life is not reached: over half survive to {study.wording.moment(last)}, "
+        "where data end."
     )
     if median > _FURTHEST * last:
         return opening
@@ -47,7 +48,7 @@ def of_curves(study: Study) -> list[str]:
     pooled, model = study.pooled, study.advice.model
     steps, data = pooled.rows.steps, model.dataset.data
     gap = pooled.table.filter(like="max_distance").loc[model.name].max()
-    text = [f"The fitted incidences stay within {gap:.3f} of the {steps.name} curves."]
+    text = [f"The fitted incidences stay within {max(gap, 0.001):.3f} of the {steps.name} curves."]
     if steps.name != AALEN_JOHANSEN:
         text.append(
             "Aalen-Johansen does not apply to intervals or unknown causes, so the reference is "
@@ -56,8 +57,8 @@ def of_curves(study: Study) -> list[str]:
         )
     if steps.since:
         text.append(
-            f"No unit was seen before time {steps.since:g}, so all curves and figures are given "
-            "survival to then."
+            f"No unit was seen before {study.wording.moment(steps.since)}, so all curves and "
+            "figures are given survival to then."
         )
     if data.covariates is not None:
         text.append("The curves and figures are averages over the units.")
@@ -161,28 +162,14 @@ def of_groups(study: Study) -> list[str]:
     ]
     if len(scores) > 1 and not empty and np.isfinite(sum(scores)):
         gain = study.pooled.table["AIC"][model.name] - sum(scores)
+        change = f"{'lowers' if gain > 0 else 'raises'} AIC by {abs(gain):.1f}"
         text.append(
             f'Fitting "{model.name}" to each of the {len(scores)} groups of '
-            f"{study.groupings[0].column!r} by itself {'lowers' if gain > 0 else 'raises'} AIC by "
-            f"{abs(gain):.1f}, against one fit to all units together."
+            f"{study.groupings[0].column!r} by itself "
+            f"{change if abs(gain) >= 0.05 else 'leaves AIC as it is'}, against one fit to all "
+            "units together."
         )
     return text
-
-
-def of_proportionality(study: Study) -> list[str]:
-    """Which hazard ratios seem to change with time."""
-    if study.proportionality is None:
-        return []
-    tested = study.proportionality["p_value"].drop(index=ALL, level="covariate").dropna()
-    if tested.empty:
-        return []
-    if (drifting := tested[tested <= 0.05]).empty:
-        return [f"No hazard ratio clearly changes with time: the least p is {tested.min():.2g}."]
-    named = [f"{name} for cause {cause!r} (p = {p:.2g})" for (name, cause), p in drifting.items()]
-    return [
-        f"Of {counted(len(tested), 'check')} of proportionality, these say that a hazard ratio "
-        f"changes with time, so that the one shown is an average: {'; '.join(named)}."
-    ]
 
 
 def of_gray(study: Study) -> list[str]:
@@ -190,7 +177,8 @@ def of_gray(study: Study) -> list[str]:
     if (table := study.group_tests.gray) is None:
         return []
     verdicts = [
-        f"{'differs' if p <= 0.05 else 'may be the same'} for cause {cause!r} (p = {p:.2g})"
+        f"{'differs' if p <= 0.05 else 'may be the same'} for {study.wording.in_sentence(cause)} "
+        f"(p = {p:.2g})"
         for cause, p in table["p_value"].dropna().items()
     ]
     opening = f"By Gray's test, the incidence in the groups of {study.groupings[0].column!r}"
@@ -201,16 +189,17 @@ def main_findings(study: Study) -> list[str]:
     """The data, the recommendation, and what follows from it."""
     advice = study.advice
     text = [
-        " ".join(study.pooled.description.sentences()),
+        " ".join(study.wording.data_sentences(study.pooled.description)),
         f'The recommended model is "{advice.model.name}". {advice.reason}',
         advice.alternative,
         *of_rejection(study),
         " ".join(of_curves(study)),
         of_median(study),
         *better_effects(study.pooled),
-        *of_proportionality(study),
+        *proportionality.alarm(study.proportionality),
+        *proportionality.sentences(study.proportionality, study.wording),
         *study.pooled.held_out.remarks,
-        "" if study.forecast is None else study.forecast.sentence,
+        "" if study.forecast is None else study.forecast.sentence(study.wording),
         *of_gray(study),
         *of_groups(study),
     ]

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from phfit._text import amount, counted
 from phfit.report.compared import ComparedModel
 from phfit.report.export import rounded
+from phfit.report.wording import Wording
 
 LEVEL = 0.9
 _DRAWN_HORIZONS = 11
@@ -42,15 +43,15 @@ class Forecast:
         """By horizon and cause."""
         return self.frame.set_index(["horizon", "cause"])
 
-    @property
-    def sentence(self) -> str:
+    def sentence(self, wording: Wording) -> str:
         """The total at the longest horizon."""
         total = self.frame[self.frame["horizon"] == max(self.horizons)].iloc[-1]
         units = counted(self.frame.attrs["n_units"], "unit")
         which = "of the fleet" if self.fleet_was_given else "still in service"
         text = (
             f"Among the {units} {which}, {rounded(total['expected'])} failures are expected within "
-            f"a further time of {total['horizon']:g} ({LEVEL:.0%} prediction interval "
+            f"a further {'' if wording.unit else 'time of '}{wording.duration(total['horizon'])} "
+            f"({LEVEL:.0%} prediction interval "
             f"{amount(total['lower'])} to {amount(total['upper'])})."
         )
         if total["extrapolated"] < 0.05:

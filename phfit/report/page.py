@@ -11,7 +11,7 @@ import pandas as pd
 
 from phfit._version import __version__
 from phfit.parametric.result import FitResult
-from phfit.report import export, figures, findings
+from phfit.report import export, figures, findings, proportionality, ratios
 from phfit.report.analysis import Analysis
 from phfit.report.compared import ComparedModel
 from phfit.report.recommendation import better_effects
@@ -31,9 +31,6 @@ _HEADINGS = {
     "brier": "Brier score",
     "se": "standard error",
     "p_value": "p",
-    "cox_ratio": "Cox's ratio",
-    "cox_lower": "Cox's lower",
-    "cox_upper": "Cox's upper",
 }
 
 
@@ -97,6 +94,12 @@ def _percentages(incidences: pd.DataFrame) -> dict[str, list[tuple[str, str]]]:
     }
 
 
+def _ratio_tables(study: Study, model: ComparedModel) -> list[ratios.RatioTable]:
+    others = {"Cox's ratio": study.cox.summary} if model is study.with_hazard_ratios else {}
+    found = {name: summary for name, summary in others.items() if summary is not None}
+    return ratios.ratio_tables(model, found, study.wording)
+
+
 def _images(study: Study) -> dict[str, list[tuple[str, str]]]:
     """By section, each figure's caption and its SVG in base 64."""
     images: dict[str, list[tuple[str, str]]] = {}
@@ -128,6 +131,9 @@ def rendered(study: Study, tables: dict[str, pd.DataFrame], title: str, call: st
         tables=tables,
         images=_images(study),
         findings=findings,
+        wording=study.wording,
+        proportionality=proportionality,
+        ratio_tables={model.name: _ratio_tables(study, model) for model in study.with_effects},
         better_effects=better_effects(study.pooled),
         by_law=_by_law,
         percentages=_percentages(study.incidences),

@@ -9,6 +9,7 @@ from phfit.report.compared import ComparedModel
 from phfit.report.validation import Difference
 
 _CHOICE_PRICE = 2.0  # in parameters: an average of models is less simple than one of its own size
+_TIE = 0.05  # in log-likelihood: a lead that would be shown as 0.0
 
 
 class Recommendation(NamedTuple):
@@ -29,7 +30,16 @@ def ranked(analysis: Analysis, models: Sequence[ComparedModel]) -> list[Compared
 
 
 def _gap(difference: Difference) -> str:
-    return f"{abs(difference.value):,.1f} (standard error {difference.se:,.1f})"
+    error = f"{difference.se:,.1f}" if difference.se >= _TIE else "under 0.1"
+    return f"{abs(difference.value):,.1f} (standard error {error})"
+
+
+def _is_tie(difference: Difference) -> bool:
+    return abs(difference.value) < _TIE
+
+
+def _is_clear(difference: Difference) -> bool:
+    return difference.is_clear and not _is_tie(difference)
 
 
 def _size(model: ComparedModel) -> float:
@@ -42,7 +52,7 @@ def _with_simple(analysis: Analysis, found: Recommendation, top: ComparedModel) 
 
     def keeps_up(model: ComparedModel) -> bool:
         gaps = (held_out.difference(model.name, other.name) for other in (top, found.model))
-        return not any(gap.value < 0 and gap.is_clear for gap in gaps)
+        return not any(gap.value < 0 and _is_clear(gap) for gap in gaps)
 
     # A model with a large error is not let off where a higher score is clearly behind.
     level = takewhile(keeps_up, ranked(analysis, analysis.distinct))
@@ -52,7 +62,8 @@ def _with_simple(analysis: Analysis, found: Recommendation, top: ComparedModel) 
     simple = min(rivals, key=_size)
     standing = "even scores highest"
     if simple is not top:
-        standing = f"is behind by only {_gap(held_out.difference(simple.name, top.name))}"
+        gap = held_out.difference(simple.name, top.name)
+        standing = "scores as well" if _is_tie(gap) else f"is behind by only {_gap(gap)}"
     text = (
         f'The data cannot tell a simple model from the best: "{simple.name}" has '
         f"{simple.fit.n_parameters_:.3g} parameters, and {standing}. Use it if you need a formula."
@@ -63,12 +74,16 @@ def _with_simple(analysis: Analysis, found: Recommendation, top: ComparedModel) 
 def _by_held_out_score(analysis: Analysis, order: list[ComparedModel]) -> Recommendation:
     top, difference = order[0], analysis.held_out.difference
     automatic = next((model for model in order if model.is_automatic), top)
-    if automatic is not top and not (gap := difference(automatic.name, top.name)).is_clear:
+    if automatic is not top and not _is_clear(gap := difference(automatic.name, top.name)):
         reason = (
             "No model predicts held-out units clearly better, and its intervals allow for the "
-            f'choice of model. "{top.name}" leads it by {_gap(gap)} in cross-validated '
-            "log-likelihood, which may be chance."
+            "choice of model."
         )
+        if not _is_tie(gap):
+            reason += (
+                f' "{top.name}" leads it by {_gap(gap)} in cross-validated log-likelihood, which '
+                "may be chance."
+            )
         return _with_simple(analysis, Recommendation(automatic, reason), top)
     gap = difference(top.name, order[1].name)
     caveat = "" if gap.is_clear else ", which may be chance"
@@ -76,6 +91,8 @@ def _by_held_out_score(analysis: Analysis, order: list[ComparedModel]) -> Recomm
         f"It predicts held-out units best. Its cross-validated log-likelihood is {_gap(gap)} above "
         f'that of the next model, "{order[1].name}"{caveat}.'
     )
+    if _is_tie(gap):
+        reason = f'No model predicts held-out units better, and "{order[1].name}" does as well.'
     return _with_simple(analysis, Recommendation(top, reason), top)
 
 
@@ -114,10 +131,9 @@ def better_effects(analysis: Analysis) -> list[str]:
         return ["The two kinds of effect could not both be cross-validated; compare their AIC."]
     best, other = sorted(leaders, key=lambda model: -analysis.held_out.total(model.name))
     gap = analysis.held_out.difference(best.name, other.name)
-    if not gap.se:
-        return [
-            f'Neither kind of effect predicts better: "{best.name}" is the law of "{other.name}".'
-        ]
+    if _is_tie(gap):
+        relation = "does as well as" if gap.se else "is the law of"
+        return [f'Neither kind of effect predicts better: "{best.name}" {relation} "{other.name}".']
     verdict = (
         f"{best.effects.capitalize()} predict better than {other.effects}"
         if gap.is_clear

@@ -15,6 +15,7 @@ from phfit.report.forecasting import Forecast
 from phfit.report.group_tests import GroupTests
 from phfit.report.groups import Group, Grouping
 from phfit.report.recommendation import Recommendation, best_by_effects, recommend
+from phfit.report.wording import Wording
 from phfit.terms.base import HAZARD
 
 
@@ -25,6 +26,7 @@ class Study:
     pooled: Analysis
     max_phases: int
     notes: list[str]
+    wording: Wording
     groupings: list[Grouping] = field(default_factory=list)
     group_remarks: list[str] = field(default_factory=list)
     group_tests: GroupTests = field(default_factory=GroupTests)
@@ -87,7 +89,7 @@ class Study:
     def incidences(self) -> pd.DataFrame:
         """The recommended model's incidences at round times."""
         since = self.pooled.description.first_entry
-        times = estimates.times_to_show(self.pooled.short_rows, since)
+        times = estimates.times_to_show(self.pooled.short_rows, since, self.wording.unit)
         return estimates.incidences(self.advice.model, times, since)
 
     @cached_property
@@ -144,7 +146,7 @@ class Study:
     def cox(self) -> cox.CoxComparison:
         """The hazard ratios beside Cox's."""
         model = self.with_hazard_ratios
-        return cox.CoxComparison(None, []) if model is None else cox.beside_cox(model)
+        return cox.CoxComparison(None, []) if model is None else cox.beside_cox(model, self.wording)
 
     @cached_property
     def proportionality(self) -> pd.DataFrame | None:

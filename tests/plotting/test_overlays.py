@@ -118,9 +118,9 @@ def test_a_forest_names_its_kinds_and_shares_rows(ax):
 
     plot_forest(table("hazard[x, 1]"), ax)
     assert ax.get_xlabel() == "hazard ratio, with 95% interval"
-    plot_forest(table("odds[x, cure]", "hazard[x, 1]"), ax)
+    plot_forest(table("odds[z, cure]", "hazard[x, 1]"), ax)
     assert ax.get_xlabel() == "hazard ratio or odds ratio of cure, with 95% interval"
-    assert [tick.get_text() for tick in ax.get_yticklabels()] == ["hazard[x, 1]", "odds[x, cure]"]
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == ["x", "z"]
     assert len({line.get_color() for line in legend_of(ax).values()}) == 3
 
 

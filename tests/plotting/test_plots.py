@@ -43,9 +43,7 @@ def test_hazard_forest_and_covariate_plots(mgus2_regression, true_regression):
     fit = mgus2_regression
     smoothed, fitted = (line.get_ydata() for line in true_regression.plot_hazard().lines[2:])
     assert np.median(smoothed / fitted) == pytest.approx(1, abs=0.15)
-    assert [label.get_text() for label in fit.plot_forest().get_yticklabels()] == fit.summary.index[
-        :6
-    ].tolist()
+    assert len(fit.plot_forest().get_yticklabels()) == 2
     line = fit.plot_covariate("age", [60, 80], {"sex": "F"})[1].lines[1]
     assert_allclose(
         line.get_ydata(),

@@ -1,0 +1,85 @@
+"""A model's ratios as a page shows them: in words, beside Cox's and Fine and Gray's."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from phfit.report.compared import ComparedModel
+from phfit.report.wording import Wording
+from phfit.terms.base import ODDS
+from phfit.terms.effect_names import RATIOS, REFERENCE, readable_effects
+
+_LARGEST = 1000.0
+
+
+class Row(NamedTuple):
+    """``heading`` is the covariate, in its first row. A cell is a ratio and its interval."""
+
+    heading: str
+    change: str
+    is_level: bool
+    p: str
+    cells: list[tuple[str, str]]
+
+
+class RatioTable(NamedTuple):
+    """The effects of one kind on one outcome. The first of the ``columns`` is the model's own."""
+
+    title: str
+    columns: list[str]
+    rows: list[Row]
+
+
+def _ratio(value: float, decimals: int = 2) -> str:
+    if value == 0 or np.isinf(value):
+        return "∞" if value else "0"
+    if not 1 / _LARGEST <= value <= _LARGEST:
+        return f">{_LARGEST:,.0f}" if value > 1 else f"<{1 / _LARGEST:g}"
+    return f"{value:.{decimals}f}" if 0.1 <= value < 10 else f"{value:.{2 + (value > 1)}g}"
+
+
+def _cell(effect: pd.Series) -> tuple[str, str]:
+    if effect["status"] == REFERENCE:
+        return "1", f"({REFERENCE})"
+    ratio, lower, upper = effect[RATIOS]
+    if not (lower > 0 or upper < np.inf):
+        return "", "not determined"
+    if not (lower > 0 and upper < np.inf):
+        return "", f"at least {_ratio(lower)}" if lower > 0 else f"at most {_ratio(upper)}"
+    decimals = 2 if upper - lower > 0.04 else 3
+    return _ratio(ratio, decimals), f"({_ratio(lower, decimals)} to {_ratio(upper, decimals)})"
+
+
+def p_text(p: float) -> str:
+    """A p-value as journals print it."""
+    return "" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.{2 + (p < 0.1)}f}"
+
+
+def ratio_tables(
+    model: ComparedModel, others: Mapping[str, pd.DataFrame], wording: Wording
+) -> list[RatioTable]:
+    """A table for each kind of ratio and outcome. ``others`` are summaries to set beside it."""
+    covariates, tables = model.dataset.covariates, []
+    effects = readable_effects(model.fit.summary, covariates)
+    beside = {name: readable_effects(summary, covariates) for name, summary in others.items()}
+    for (role, outcome), own in effects.groupby(["role", "outcome"], sort=False):
+        columns = {f"{role} ratio": own} | {
+            name: table for name, table in beside.items() if own.index.isin(table.index).all()
+        }
+        is_first, is_level = (~own["covariate"].duplicated(), own["covariate"].duplicated(False))
+        rows = [
+            Row(
+                effect["covariate"] if is_first[key] else "",
+                effect["change"],
+                is_level[key],
+                p_text(effect["p"]),
+                [_cell(table.loc[key]) for table in columns.values()],
+            )
+            for key, effect in own.iterrows()
+        ]
+        subject = wording.cause(outcome) if outcome else "all causes"
+        title = f"Odds of {subject}" if role == ODDS else f"Effects on {subject}"
+        tables.append(RatioTable(title, list(columns), rows))
+    return tables
