@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -20,9 +21,14 @@ from phfit.plotting.style import (
     new_panels,
     ratio_ticks,
 )
+from phfit.terms.base import HAZARD
+from phfit.terms.covariates import Covariates
+from phfit.terms.effect_names import EffectName, effect_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_WIDEST = np.log(1e4)  # of the log ratios that are drawn
 
 
 def plot_contrast(
@@ -81,26 +87,37 @@ def plot_ratios(
     names: Sequence[str],
     axes: Sequence[Axes] | Array | None,
     options: PlotOptions,
+    covariates: Covariates | None = None,
 ) -> Array:
-    """Hazard ratios by period over the constant ones, in a panel for each column."""
-    panels = new_panels(axes, len(names), (4.8, 3.8))
+    """Hazard ratios by period over the constant ones, in a panel for each column.
+
+    The ``covariates`` supply the panels' words and steps.
+    """
+    panels, words = new_panels(axes, len(names), (4.8, 3.8)), effect_names(covariates, HAZARD)
     for k, ax in enumerate(panels):
-        layer = Layer(names[k], options, ylabel="hazard ratio, with 95% interval")
+        effect = words.get(names[k], EffectName(names[k], ""))
+        title = textwrap.fill(str(effect), 38)
+        layer = Layer(title, options, ylabel="hazard ratio, with 95% interval")
         styles = layer.styles(ax, [each.cause for each in series])
         for j, (each, style) in enumerate(zip(series, styles, strict=True)):
             centre, arm, color = each.estimates[:, k], each.arms[:, k], style["color"]
-            ax.vlines(each.times, *np.exp([centre - arm, centre + arm]), color=color, lw=1.2)
-            (points,) = ax.plot(each.times, np.exp(centre), marker(j), ms=5, color=color)
-            layer.add(points, cause_name(each.cause))
-            if np.isfinite(centre).any():
-                ax.axhline(np.exp(each.fitted[k]), color=color, ls="--", lw=1.1)
+            logs = effect.step * np.array([centre, centre - arm, centre + arm])
+            ratio, lower, upper = np.exp(logs.clip(-_WIDEST, _WIDEST))
+            ax.vlines(each.times, lower, upper, color=color, lw=1.2)
+            layer.add(
+                ax.plot(each.times, ratio, marker(j), ms=5, c=color)[0], cause_name(each.cause)
+            )
+            if np.isfinite(centre).any() and abs(fitted := effect.step * each.fitted[k]) < _WIDEST:
+                ax.axhline(np.exp(fitted), color=color, ls="--", lw=1.1)
         layer.notes.append(("the fit's constant ratio", {"color": GREY, "ls": "--", "lw": 1.1}))
-        ax.set(xlabel="time", xlim=(0, None))
-        _ratio_scale(ax)
+        if not np.isfinite([ax.dataLim.intervaly]).all():
+            ax.update_datalim([(0, 0.5), (series[0].times[-1], 2)])
+            ax.text(0.5, 0.2, "not determined in any period", ha="center", transform=ax.transAxes)
         if k == 0:  # room for the legend, which would not avoid the intervals by itself
             low, high = ax.dataLim.intervaly
             ax.update_datalim([(0, high * (high / low) ** (0.1 * len(series) + 0.1))])
-            ax.autoscale_view()
+        ax.set(xlabel="time", xlim=(0, 1.05 * max(each.times[-1] for each in series) or None))
+        _ratio_scale(ax)
         _finish_panel(ax, panels)
     return panels
 
@@ -113,4 +130,5 @@ def _finish_panel(ax: Axes, panels: Array) -> None:
 
 def _ratio_scale(ax: Axes) -> None:
     ax.set_yscale("log")
+    ax.autoscale_view()
     ratio_ticks(ax.yaxis, *ax.get_ylim())

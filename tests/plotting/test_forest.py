@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose
 
 import phfit
 from phfit.fitters.base import result_of
+from phfit.plotting.comparisons import Ratios, plot_ratios
 from phfit.plotting.effects import plot_forest
+from phfit.plotting.style import PlotOptions
 from phfit.terms.covariates import Covariates
 from phfit.terms.effect_names import effect_names, readable_effects
 from phfit.terms.linear import Linear
@@ -83,3 +85,11 @@ def test_the_forest_groups_levels_and_shows_a_limit_on_one_side():
     assert 0.005 < ax.get_xlim()[0] < ax.get_xlim()[1] < 20
     assert [text.get_text() for text in ax.texts] == [" not determined"]
     assert [line.get_marker() for line in ax.lines].count("<") == 1
+
+
+def test_a_ratio_that_no_period_determines_gets_a_panel():
+    nothing = np.full((2, 1), np.nan)
+    series = [Ratios(1, np.array([1.0, 2]), nothing, nothing, np.array([800.0]))]
+    (ax,) = plot_ratios(series, ["age"], [Figure().subplots()], PlotOptions(), covariates_of("age"))
+    ax.figure.canvas.draw()
+    assert ax.get_title() == "age: per 10" and 0.1 < ax.get_ylim()[0] < 1 < ax.get_ylim()[1] < 10
