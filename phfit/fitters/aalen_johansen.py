@@ -5,19 +5,29 @@ from typing import Self
 
 import pandas as pd
 
-from phfit._errors import DataError, DataWarning, ModelError, warn
+from phfit._errors import DataError, DataWarning, warn
 from phfit.data.arguments import with_named_columns
 from phfit.data.options import FORMULAS, DataOptions, data_options, with_keywords_of
+from phfit.data.stay_rows import FORWARD, Stays
+from phfit.data.stays import StayColumns, read_stays
 from phfit.data.tables import read_for_fitting
 from phfit.fitters.inference import CurveFitter
 from phfit.fitters.scoring import brier_score
+from phfit.fitters.states import StateFitter
+from phfit.multistate.stay_counts import Counts
+from phfit.multistate.stay_steps import StayStepsResult, beginning_note, estimate_warnings
 from phfit.nonparametric.contrasts import groupings_in
 from phfit.nonparametric.estimate import StepEstimate
 from phfit.nonparametric.reference import AALEN_JOHANSEN, exhausted_warning
 from phfit.nonparametric.result import StepsResult
 
 
-class AalenJohansenFitter(CurveFitter):
+def _refuse_formulas(options: DataOptions) -> None:
+    if any(options.given().get(name, "1") != "1" for name in (*FORMULAS, "shared_effects")):
+        raise DataError("Aalen-Johansen takes no formula. Fit each group by itself.")
+
+
+class AalenJohansenFitter(CurveFitter, StateFitter):
     """The Aalen-Johansen estimator, for all causes at once.
 
     It is exact with tied times, delayed entry and frequency weights. Its standard errors are of
@@ -64,8 +74,7 @@ class AalenJohansenFitter(CurveFitter):
         self
         """
         options = data_options(duration_col, event_col, **keywords)
-        if any(options.given().get(name, "1") != "1" for name in (*FORMULAS, "shared_effects")):
-            raise DataError("Aalen-Johansen takes no formula. Fit each group by itself.")
+        _refuse_formulas(options)
         table, options = with_named_columns(df, options, x_as_formula=True)
         if options.formula not in (None, "1"):
             warn(
@@ -88,9 +97,66 @@ class AalenJohansenFitter(CurveFitter):
         self._take(StepsResult(*head, [], None, None, steps, groupings))
         return self
 
+    def fit_paths(
+        self,
+        df: object,
+        duration_col: object = "time",
+        event_col: object = "cause",
+        *,
+        from_col: object = "from_state",
+        entered_col: object = None,
+        **keywords: object,
+    ) -> Self:
+        """Estimate the chance of each state from observed stays, with no model.
+
+        The errors are the infinitesimal jackknife's, by unit or cluster, as in R's ``survfit``.
+        Units begin in the states of those at risk at the first move.
+        Predictions from a later time, and first passage to a state that can be entered twice,
+        assume that the future depends on the current state and the time alone.
+
+        Parameters
+        ----------
+        df, duration_col, event_col, from_col, entered_col, **keywords
+            As for `AutoFitter.fit_paths`, without formulas.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> import pandas as pd, phfit
+        >>> stays = pd.DataFrame(
+        ...     [(1, "well", 2, "ill"), (1, "ill", 3, "dead"), (2, "well", 6, "censored")],
+        ...     columns=["id", "from_state", "time", "cause"],
+        ... )
+        >>> phfit.AalenJohansenFitter().fit_paths(stays).predict_state_probabilities([3, 5])
+        state  dead  ill  well
+        time
+        3.0     0.0  0.5   0.5
+        5.0     0.5  0.0   0.5
+        """
+        _refuse_formulas(options := data_options(duration_col, event_col, **keywords))
+        stays, _, options, frame = read_stays(
+            df, options, StayColumns(from_col, entered_col), FORWARD
+        )
+        stays = stays.in_population()
+        assert isinstance(stays, Stays)
+        counts = Counts.of(stays.running)
+        for note in (doubts := estimate_warnings(stays.running, counts)):
+            warn(note, DataWarning)
+        head = AALEN_JOHANSEN, stays.described(), options, [*stays.notes, *doubts]
+        notes = [beginning_note(stays, counts.initial)]
+        groupings = groupings_in(frame, (options.duration_col, options.event_col, options.id_col))
+        self._take(StayStepsResult(*head, notes, None, None, counts, stays, groupings))
+        return self
+
     def _at_steps(self, errors: bool) -> pd.DataFrame:
-        if not isinstance(result := self._fitted, StepsResult):
-            raise ModelError("This needs a fit to times and causes, not one to paths.")
+        if isinstance(result := self._fitted, StayStepsResult):
+            table = self.confidence_bands(result.counts.times)
+            wide = table.pivot(index="time", columns="cause", values="se" if errors else "estimate")
+            return wide[self.causes_]
+        assert isinstance(result, StepsResult)
         found, causes = result.steps.estimate, pd.Index(self.causes_, name="cause")
         values = result.steps.errors if errors else found.incidence
         return pd.DataFrame(values, pd.Index(found.times, name="time"), causes, copy=True)

@@ -1,14 +1,15 @@
-"""Fitting observed paths. The likelihood factorises into a one-state model for each state."""
+"""Fitting observed stays. The likelihood is a product of one competing-risks fit for each state."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from phfit._errors import DataError, DataWarning, ModelError, warn
 from phfit._limits import MAX_FITTED_STATES
+from phfit._parallel import threads_allowed
 from phfit._text import listed
 from phfit._types import Array, Label
 from phfit.data.arguments import with_named_columns
@@ -16,18 +17,216 @@ from phfit.data.causes import NO_EVENT, code_causes, label_key, sorted_labels
 from phfit.data.description import Description
 from phfit.data.likelihood_terms import Terms, likelihood_terms, zero_time_note
 from phfit.data.observations import Observations
-from phfit.data.options import DataOptions
-from phfit.data.tables import counted_rows, observe
+from phfit.data.options import DataOptions, data_options
+from phfit.data.population import variables_in
+from phfit.data.stay_rows import CLOCKS, RESET, Stays
+from phfit.data.stays import StayColumns, read_stays
+from phfit.data.tables import Dataset, counted_rows, observe
+from phfit.fitters.base import cloned, result_of, with_result
+from phfit.fitters.parametric import ParametricFitter, fit_warnings_of
+from phfit.fitters.states import StateFitter
 from phfit.io.columns import column, refuse_rows
-from phfit.optimize.search import Optimum
+from phfit.multistate.process import Move
+from phfit.multistate.product_integral import Graph
+from phfit.multistate.stay_result import StaysResult, in_process_terms
+from phfit.multistate.stay_steps import beginning_note
+from phfit.optimize.search import Control, Optimum
 from phfit.parametric.cautions import not_converged
 from phfit.parametric.component import Component
 from phfit.parametric.paths import PathsResult
-from phfit.results.result import Statistics
+from phfit.parametric.result import FitResult
+from phfit.results.result import Result, Statistics
 from phfit.semi_markov.discrete import DiscreteSemiMarkov
 from phfit.semi_markov.family import SemiMarkovFamily
 from phfit.semi_markov.model import SemiMarkov
 from phfit.semi_markov.structure import Structure, edge_list, kinds_by_edge
+
+_CLOCK_NOTES = (
+    "The clock is reset at every move: a hazard depends on the time since its state was entered.",
+    "The clock runs on: a hazard depends on the time since 0, and not on when a state was entered.",
+)
+
+
+def _together(parts: Sequence[Statistics]) -> Statistics:
+    longest = max(len(each.history) for each in parts)
+    return Statistics(
+        float(sum(each.log_likelihood for each in parts)),
+        sum(each.n_parameters for each in parts),
+        all(each.converged for each in parts),
+        np.sum([np.pad(x.history, (0, longest - len(x.history)), "edge") for x in parts], axis=0),
+        min(each.n_starts for each in parts),
+        min(each.n_at_best for each in parts),
+    )
+
+
+def _initial(stays: Stays) -> tuple[Array, Array]:
+    """The shares of the first states, and a factor F of their covariance F'F."""
+    rows = stays.first_states()
+    scaled = stays.influence_on_shares(rows) / np.sqrt(stays.independent_groups()[1])[:, None]
+    _, sizes, directions = np.linalg.svd(scaled, full_matrices=False)
+    return stays.shares(rows), (sizes[:, None] * directions)[sizes > 1e-12]
+
+
+def _applies(warning: str, is_entered_late: bool) -> bool:
+    """Whether a warning about one state's fit holds of the process.
+
+    That takes no cure, and it reaches a later state only when that state's clock has run on.
+    """
+    return "cure=True" not in warning and not (is_entered_late and "given_survival_to=" in warning)
+
+
+class PathFitter(ParametricFitter, StateFitter):
+    """A fitter that also takes observed stays. A subclass may adapt its settings to each state."""
+
+    def _check_moves(self, moves: list[Move], clock: str) -> None:
+        """Refuse what the settings rule out."""
+
+    def _for_state(self, state: Label, moves: list[Move]) -> Self:
+        """The fitter of the stays in one state."""
+        return cloned(self)
+
+    def _paths_title(self, fits: Sequence[FitResult]) -> str:
+        return " and ".join(dict.fromkeys(fit.title for fit in fits))
+
+    def _fit_states(
+        self, dataset: Dataset, stays: Stays, clock: str, control: Control
+    ) -> dict[Label, Self]:
+        (source, target), states, fitters = stays.moves, stays.causes, {}
+        if stuck := [states[k] for k in np.setdiff1d(stays.source, source)]:
+            raise DataError(
+                f"Every sojourn in {listed(stuck)} is censored, so it has no events. Remove those "
+                "rows to treat the state as absorbing."
+            )
+        moves = [(states[i], states[k]) for i, k in zip(source, target, strict=True)]
+        self._check_moves(moves, clock)
+        assert isinstance(dataset.data, Stays)
+        is_used = np.isin(dataset.data.rank, stays.rank)
+        for k in np.unique(source):
+            rows = stays.of_state(k, target[source == k], clock)
+            if not (rows.time > (0 if rows.entry is None else rows.entry)).any():
+                raise DataError(
+                    f"Every stay in {states[k]!r} has length 0, so it has no law. Join each with "
+                    "the stay before it, or give the times more precisely."
+                )
+            own = dataset._replace(data=rows, frame=dataset.frame[is_used][stays.source == k])
+            fitter = self._for_state(states[k], moves)
+            fitters[states[k]] = fitter._take_solution(fitter._solve(own, control), own, control)
+        return fitters
+
+    def fit_paths(
+        self,
+        df: object,
+        duration_col: object = "time",
+        event_col: object = "cause",
+        *,
+        from_col: object = "from_state",
+        entered_col: object = None,
+        clock: str = RESET,
+        **keywords: object,
+    ) -> Self:
+        """Fit observed stays, in which no state is hidden and none need absorb.
+
+        The graph is that of the moves seen, and the stays in each state are fitted as competing
+        risks. The likelihood is conditional on each unit's first state. `SemiMarkovFitter` does
+        not use ``n_states`` and ``initial``, and any ``transitions`` must be that graph.
+
+        Parameters
+        ----------
+        df : DataFrame
+            A row for each stay, or for each part of one. It is never changed.
+        duration_col : str
+            The stay's length or, with ``entry_col``, the time at which the row stops.
+        event_col, from_col : str
+            The next state or the censoring label, and the state.
+        entered_col : str, optional
+            The time at which each row's state was entered, where that was before the unit was
+            seen. By default a state that no move enters was entered at time 0.
+        clock : {"reset", "forward"}
+            Whether a hazard depends on the time since its state was entered, or since time 0.
+        id_col : str, optional
+            Tells the units apart; by default "id", if there is one. Without ids, a new unit begins
+            wherever a row does not continue the one before.
+        entry_col : str, optional
+            The time at which each row starts. The rows may then come in any order, and a unit may
+            enter late, or be unseen for a while.
+        **keywords
+            The others of `fit`, less ``lower_bound_col`` and ``unknown_cause``. The default labels
+            are read as censored unless they are states. A covariate has an effect on each move.
+
+        Returns
+        -------
+        self
+            With ``summary``, the likelihood figures, ``fits_by_state_``, the predictions by state
+            and by cause with their limits, and the figures.
+
+        Examples
+        --------
+        >>> import phfit
+        >>> from scipy.stats import expon, weibull_min
+        >>> moves = {("up", "down"): (1, weibull_min(2, scale=50)), ("down", "up"): (1, expon())}
+        >>> stays = phfit.SemiMarkov({"up": 1}, moves).sample_paths(100, 400, random_state=0)
+        >>> phfit.AutoFitter().fit_paths(stays).predict_visits([200]).round()
+        state  down   up
+        time
+        200.0   4.0  4.0
+        """
+        control = self._control()
+        if self.cure:
+            raise ModelError("Observed paths take no cure. Make being cured one of their states.")
+        if not isinstance(clock, str) or clock not in CLOCKS:
+            raise ModelError(f"clock must be 'reset' or 'forward'; got {clock!r}.")
+        options = data_options(duration_col, event_col, **keywords)
+        dataset = read_stays(df, options, StayColumns(from_col, entered_col), clock)
+        data, covariates, options, frame = dataset = self._prepared(dataset)
+        assert isinstance(data, Stays)
+        stays = data.on_clock(clock)
+        with threads_allowed(control.n_jobs):
+            fitters = self._fit_states(dataset, stays, clock, control)
+        fits, (initial, spread) = [each._fit for each in fitters.values()], _initial(stays)
+        notes, doubts = [beginning_note(data, initial), _CLOCK_NOTES[clock != RESET]], list[str]()
+        for (state, fitter), fit in zip(fitters.items(), fits, strict=True):
+            is_late = clock != RESET and not initial[data.causes.index(state)]
+            said = [each for each in fit_warnings_of(fitter) if _applies(each, is_late)]
+            for whole, own in ((notes, fit.notes), (doubts, said)):
+                whole += [f"In {state!r}: {in_process_terms(each, state)}" for each in own]
+        steps = {fit.description.resolution for fit in fits}
+        result = StaysResult(
+            f"{self._paths_title(fits)}, observed paths through {len(data.causes)} states",
+            replace(data.described(), resolution=steps.pop() if len(steps) == 1 else None),
+            options,
+            [*data.notes, *doubts],
+            notes,
+            covariates,
+            _together([fit.statistics for fit in fits]),
+            Graph(len(data.causes), *stays.moves),
+            initial,
+            spread,
+            clock,
+            tuple(fits),
+            data=data,
+            variables=None if covariates is None else variables_in(frame, covariates.variables),
+        )
+        self._take(result)
+        for message in doubts:
+            warn(message)
+        return self
+
+    def _take(self, result: Result) -> None:
+        super()._take(result)
+        self._by_state: dict[Label, ParametricFitter] = {}
+        if isinstance(result, StaysResult):
+            for state, fit in result.by_state().items():
+                self._by_state[state] = with_result(self._for_state(state, list(result.moves)), fit)
+
+    @property
+    def fits_by_state_(self) -> dict[Label, ParametricFitter]:
+        """After `fit_paths`, the ordinary fit of the stays in each state that is left.
+
+        Its causes are the next states, so its hazards are those of the moves, on the fit's clock.
+        """
+        if not isinstance(result_of(self), StaysResult):
+            raise AttributeError("fits_by_state_ needs a fit by fit_paths, in this release.")
+        return dict(self._by_state)
 
 
 class PathSettings(NamedTuple):

@@ -34,9 +34,10 @@ def groupings_in(frame: pd.DataFrame, outcomes: Iterable[object]) -> pd.DataFram
     return frame.loc[:, kept].reset_index(drop=True).copy()
 
 
-def _masks(
+def group_masks(
     groupings: pd.DataFrame, data: Observations, name: Label, values: list[Label]
 ) -> list[Array]:
+    """The rows that have each value in a column."""
     names = list(groupings.columns)
     found = [n for n in names if n == name] or [n for n in names if folded(n) == folded(name)]
     if len(found) != 1:
@@ -68,7 +69,7 @@ def groups_of(
 ) -> dict[Label, StepEstimate]:
     """The estimate within each of the groups to compare."""
     groups = {}
-    for value, mask in zip(values, _masks(groupings, data, name, values), strict=True):
+    for value, mask in zip(values, group_masks(groupings, data, name, values), strict=True):
         groups[value] = StepEstimate.of(rows := data.take(mask))
         for note in exhausted_warning(groups[value].estimate):
             warn(f"Where {name} is {value!r}: {note}", DataWarning)
@@ -109,6 +110,17 @@ def _covariances(groups: list[StepEstimate], kind: str, times: Array) -> Array |
     return (moves[1:] * moves[0]).sum(axis=1)
 
 
+def gap_errors(curves: Array, errors: Array, shared: Array | float = 0.0) -> Array:
+    """The errors of differences and log ratios, given later groups' covariances with the first."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        relative = errors / curves
+        variances = [
+            errors[1:] ** 2 + errors[0] ** 2 - 2 * shared,
+            relative[1:] ** 2 + relative[0] ** 2 - 2 * shared / (curves[1:] * curves[0]),
+        ]
+    return np.sqrt(np.maximum(variances, 0))
+
+
 def group_contrast(
     name: Label, groups: dict[Label, StepEstimate], times: Array, kind: str, since: float = 0.0
 ) -> Contrast:
@@ -117,14 +129,5 @@ def group_contrast(
     curves, errors = np.stack([each.at(kind, times, since) for each in results], axis=1)
     for value, each in groups.items():
         warn_past_follow_up(each, times, f" where {name} is {value!r}")
-    shared = _covariances(results, kind, times)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        relative = errors / curves
-        variances = [
-            errors[1:] ** 2 + errors[0] ** 2 - 2 * shared,
-            relative[1:] ** 2 + relative[0] ** 2 - 2 * shared / (curves[1:] * curves[0]),
-        ]
-    causes = results[0].description.causes
-    return Contrast(
-        name, list(groups), kind, times, causes, curves, np.sqrt(np.maximum(variances, 0))
-    )
+    errors = gap_errors(curves, errors, _covariances(results, kind, times))
+    return Contrast(name, list(groups), kind, times, results[0].description.causes, curves, errors)

@@ -36,7 +36,7 @@ class StepEstimate:
     @classmethod
     def of(cls, data: Observations) -> Self:
         """The estimate from complete data."""
-        found = product_limit(data)
+        found = product_limit(data := data.in_population())
         found = found._replace(incidence=at_most_one(found.incidence))
         errors, of_survival, robust = step_errors(data, found)
         censored = np.unique(data.time[~data.is_event & data.first_and_last[1]])
