@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, expit, logit
+from scipy.special import chdtrc, expit, logit, ndtr, ndtri
 
 from phfit._errors import DataError
 from phfit._text import amount, counted
@@ -145,9 +145,13 @@ class _Sample:
         passed = np.cumsum(self.weight[self._order])
         return self.risk[self._order[np.searchsorted(passed, (shares - 1e-9) * passed[-1])]]
 
-    def split(self, count: int) -> list[Array]:
-        """The rows of up to ``count`` groups by risk. Equal risks stay together."""
-        part = np.searchsorted(self.quantiles(np.arange(1, count) / count), self.risk)
+    def split(self, count: int, spread: float = 1) -> list[Array]:
+        """The rows of up to ``count`` groups by risk. Equal risks stay together.
+
+        A ``spread`` above 1 makes the outer groups, whose risks differ most, the smaller.
+        """
+        shares = ndtr(spread * ndtri(np.arange(1, count) / count))
+        part = np.searchsorted(self.quantiles(shares), self.risk)
         return [np.flatnonzero(part == k) for k in np.unique(part)]
 
     def products(self, columns: Array) -> Array:
@@ -170,7 +174,7 @@ def _stratified_values(data: Observations, sample: _Sample, cause: int, horizon:
 
     values = np.empty(len(data))
     most = min(_MOST_STRATA, int(sample.weight.sum() / _UNITS_IN_STRATUM + 1e-9))
-    splits = (sample.split(count) for count in range(most, 1, -1))
+    splits = (sample.split(count, 1.5) for count in range(most, 1, -1))
     for rows in next((x for x in splits if all(map(is_followed, x))), sample.split(1)):
         values[rows] = pseudo_values(data.take(rows), cause, horizon)
     return values

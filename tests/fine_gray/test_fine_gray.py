@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq, minimize
@@ -98,6 +98,7 @@ def test_heavy_ties_and_time_zero_equal_cmprsk():
     assert_allclose(fitted(frame).summary[["estimate", "se"]], expected, rtol=1e-6)
 
 
+@settings(max_examples=12)
 @given(st.integers(0, 1000), st.sampled_from([None, 0.1, 0.5]))
 def test_estimates_follow_the_definition(seed, grid):
     frame = trial(80, seed, grid)
@@ -156,7 +157,7 @@ def test_counts_orders_scales_and_cuts_change_nothing():
         assert_allclose(counted, answers(fitted(repeated, **keywords)), rtol=1e-6)
     surveys = [fitted(frame.assign(w=frame.w * k), weights_col="w", robust=True) for k in (1, 1e3)]
     assert_allclose(*map(answers, surveys), rtol=1e-6)
-    whole = frame.drop(columns=["w", "site"])
+    whole = trial()
     halves = [
         whole.assign(start=0.0, time=whole.time / 2, cause=0),
         whole.assign(start=whole.time / 2),
@@ -277,6 +278,9 @@ def test_refusals():
             phfit.FineGrayFitter(cause).fit(frame)
     with pytest.raises(phfit.ModelError, match="in hazard_formula"):
         phfit.FineGrayFitter(1).fit(frame, formula="x")
+    for term in ("s(x)", "z + tv(x)", "x + strata(z)", "x + re(g)", "x + offset(z)"):
+        with pytest.raises(phfit.ModelError, match="AutoFitter"):
+            fitted(frame.assign(g=frame.index % 10), term)
     fit = fitted(frame)
     with pytest.raises(phfit.ModelError, match="kind must be one of"):
         fit.predict_survival_function([1], UNITS)

@@ -82,9 +82,10 @@ def test_a_true_model_is_within_its_band_and_wrong_ones_are_found():
 
 
 def test_censoring_may_depend_on_the_risk():
-    found = judged(*cohort(20_000, by_risk=0.8))
+    found, uncensored = judged(*cohort(20_000, by_risk=0.8)), judged(*cohort(20_000, censoring=0))
     assert "Censoring depends" in found.warnings[0]
-    assert abs(found.ratio - 1) < 0.03 and found.mean_error < 0.01
+    assert found.ratio == pytest.approx(uncensored.ratio, abs=0.02)  # pooled, it is 0.08 lower
+    assert_allclose(found.curve["observed"], uncensored.curve["observed"], atol=0.03)
 
 
 @pytest.mark.parametrize("risk", [[0.0], [0.0, 1.0], [0.2, 0.2, 0.2, 0.6]])
