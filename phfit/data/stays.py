@@ -311,4 +311,5 @@ def read_stays(table: object, options: DataOptions, columns: StayColumns, clock:
     for note in notes:
         warn(note, DataWarning)
     stays = replace(stays.take(np.argsort(paths.order)), notes=(*data.notes, *notes))
-    return Dataset(stays, covariates, options, frame.drop(columns=own_names[1:]))
+    read = () if covariates is None else covariates.variables
+    return Dataset(stays, covariates, options, frame.drop(columns=list({*own_names} - {*read})))

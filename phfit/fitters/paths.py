@@ -9,7 +9,6 @@ import pandas as pd
 
 from phfit._errors import DataError, DataWarning, ModelError, warn
 from phfit._limits import MAX_FITTED_STATES
-from phfit._parallel import threads_allowed
 from phfit._text import listed
 from phfit._types import Array, Label
 from phfit.data.arguments import with_named_columns
@@ -23,14 +22,14 @@ from phfit.data.stay_rows import CLOCKS, RESET, Stays
 from phfit.data.stays import StayColumns, read_stays
 from phfit.data.tables import Dataset, counted_rows, observe
 from phfit.fitters.base import cloned, result_of, with_result
-from phfit.fitters.parametric import ParametricFitter, fit_warnings_of
+from phfit.fitters.parametric import ParametricFitter, fit_warnings_of, fitted_copy
 from phfit.fitters.states import StateFitter
 from phfit.io.columns import column, refuse_rows
 from phfit.multistate.process import Move
 from phfit.multistate.product_integral import Graph
 from phfit.multistate.stay_result import StaysResult, in_process_terms
 from phfit.multistate.stay_steps import beginning_note
-from phfit.optimize.search import Control, Optimum
+from phfit.optimize.search import Optimum
 from phfit.parametric.cautions import not_converged
 from phfit.parametric.component import Component
 from phfit.parametric.paths import PathsResult
@@ -89,8 +88,8 @@ class PathFitter(ParametricFitter, StateFitter):
         return " and ".join(dict.fromkeys(fit.title for fit in fits))
 
     def _fit_states(
-        self, dataset: Dataset, stays: Stays, clock: str, control: Control
-    ) -> dict[Label, Self]:
+        self, dataset: Dataset, stays: Stays, clock: str
+    ) -> dict[Label, ParametricFitter]:
         (source, target), states, fitters = stays.moves, stays.causes, {}
         if stuck := [states[k] for k in np.setdiff1d(stays.source, source)]:
             raise DataError(
@@ -109,8 +108,7 @@ class PathFitter(ParametricFitter, StateFitter):
                     "the stay before it, or give the times more precisely."
                 )
             own = dataset._replace(data=rows, frame=dataset.frame[is_used][stays.source == k])
-            fitter = self._for_state(states[k], moves)
-            fitters[states[k]] = fitter._take_solution(fitter._solve(own, control), own, control)
+            fitters[states[k]] = fitted_copy(self._for_state(states[k], moves), own)
         return fitters
 
     def fit_paths(
@@ -170,7 +168,7 @@ class PathFitter(ParametricFitter, StateFitter):
         time
         200.0   4.0  4.0
         """
-        control = self._control()
+        self._check_settings()
         if self.cure:
             raise ModelError("Observed paths take no cure. Make being cured one of their states.")
         if not isinstance(clock, str) or clock not in CLOCKS:
@@ -180,9 +178,8 @@ class PathFitter(ParametricFitter, StateFitter):
         data, covariates, options, frame = dataset = self._prepared(dataset)
         assert isinstance(data, Stays)
         stays = data.on_clock(clock)
-        with threads_allowed(control.n_jobs):
-            fitters = self._fit_states(dataset, stays, clock, control)
-        fits, (initial, spread) = [each._fit for each in fitters.values()], _initial(stays)
+        fitters, (initial, spread) = self._fit_states(dataset, stays, clock), _initial(stays)
+        fits = [fit for fit in map(result_of, fitters.values()) if isinstance(fit, FitResult)]
         notes, doubts = [beginning_note(data, initial), _CLOCK_NOTES[clock != RESET]], list[str]()
         for (state, fitter), fit in zip(fitters.items(), fits, strict=True):
             is_late = clock != RESET and not initial[data.causes.index(state)]
