@@ -142,8 +142,7 @@ def fitted(dataset: Dataset, cause: Label) -> FineGrayResult:
         unwhiten @ found.coefficients, centre, sets.times, baseline, knots, factor, clock
     )
 
-    # Counts in clusters are still counts; only weights that were declared so are a survey's.
-    n_events = data.weight[sets.failed].sum() / (data.design_effect if options.robust else 1)
+    n_events = data.weight[sets.failed].sum()
     limits, separation = {}, None
     if flat.size:
         limits = one_sided_limits(found, flat, unwhiten, unseen_events(0.95) / n_events)

@@ -121,11 +121,8 @@ class FineGrayFitter(CurveFitter):
         """
         if not len(table := self.summary):
             raise ModelError("This fit has no effects to draw. Give it a hazard_formula.")
-        is_alone = ax is None or not ax.lines
-        ax = effects.plot_forest(table, ax, PlotOptions(color, label))
-        if is_alone:
-            ax.set_xlabel(f"subdistribution {ax.get_xlabel()}")
-        return ax
+        options, covariates = PlotOptions(color, label), self._fitted.covariates
+        return effects.plot_forest(table, ax, options, covariates, "subdistribution ")
 
 
 def fitted_fine_gray(dataset: Dataset, cause: Label) -> FineGrayFitter:

@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from phfit._types import Label
 from phfit.plotting.layers import Layer, finish, layers_of
-from phfit.plotting.style import GREY, PlotOptions, new_axes
+from phfit.plotting.style import GREY, PlotOptions, cause_name, new_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -14,14 +15,17 @@ if TYPE_CHECKING:
 def plot_calibration(
     curve: pd.DataFrame,
     groups: pd.DataFrame,
-    title: str,
+    cause: Label,
+    time: float,
     level: float,
     ax: "Axes | None",
     options: PlotOptions,
 ) -> "Axes":
     """A curve with its band and its groups, on axes of one scale. Later ones may be added."""
     ax = new_axes(ax, (5.0, 4.8))
-    layer = Layer(title, options, name="model", ylabel="observed risk")
+    layer = Layer(
+        cause_name(cause), options, name="model", ylabel=f"observed risk by time {time:g}"
+    )
     (style,), top = layer.styles(ax, [None]), ax.get_xlim()[1] if layers_of(ax) else 0
     color = style["color"]
     if not layers_of(ax):

@@ -106,9 +106,10 @@ class Calibration:
         -------
         matplotlib Axes
         """
-        title = f"cause {self.cause}, by time {self.time:g}"
         options = PlotOptions(color, label)
-        return plot_calibration(self.curve, self.groups, title, self.level, ax, options)
+        return plot_calibration(
+            self.curve, self.groups, self.cause, self.time, self.level, ax, options
+        )
 
 
 def pseudo_values(data: Observations, cause: int, horizon: float) -> Array:
@@ -136,7 +137,7 @@ class _Sample:
 
     def __init__(self, data: Observations, risk: Array) -> None:
         self.risk, self.log_odds = risk, logit(np.clip(risk, _EDGE, 1 - _EDGE))
-        self.weight = data.weight / data.design_effect
+        self.weight = data.weight
         self._group, self._copies = data.independent_groups()
         self._order = np.argsort(risk)
 
@@ -320,12 +321,12 @@ def calibrated(
     band = expit(logit(grid) + departure.at(_natural_spline(knots, logit(grid)), level))
     distances = np.abs(expit(sample.log_odds + basis @ departure.coefficients) - risk)
 
-    columns = ["predicted", "observed", "lower", "upper"]
+    columns, units = ["predicted", "observed", "lower", "upper"], data.in_population().weight
     groups = [
         [
             np.average(risk[rows], weights=data.weight[rows]),
             *_mean_with_limits(sample, values, rows, level),
-            data.weight[rows].sum(),
+            units[rows].sum(),
         ]
         for rows in sample.split(int(np.clip(n_events // 10, 3, 10)))
     ]
