@@ -32,8 +32,9 @@ _ID = re.compile(r"(.*[\W_])?id|p?(atient|at)?id|(subj(ect)?|unit|patient|serial
 def _is_count(name: Label, series: pd.Series) -> bool:
     if series.dtype.kind not in "iuf":
         return False
-    if name == "n":  # also the name of row numbers
-        return bool(((series >= 1) & (series % 1 == 0)).all() and (series.diff() != 1)[1:].any())
+    if name == "n":  # also the name of row numbers, and of a sample's size
+        is_whole = ((series >= 1) & (series % 1 == 0)).all()
+        return bool(is_whole and not series.diff().iloc[1:].isin([0, 1]).all())
     return folded(name) in COUNT_NAMES
 
 
@@ -157,7 +158,8 @@ def _cut_intervals(options: DataOptions, data: Observations) -> list[str]:
     ]
 
 
-def _few_clusters(options: DataOptions, data: Observations) -> list[str]:
+def few_clusters(options: DataOptions, data: Observations) -> list[str]:
+    """A warning if there are too few clusters for robust errors."""
     if data.cluster is None or (count := len(np.unique(data.cluster))) >= _FEWEST_CLUSTERS:
         return []
     return [
@@ -181,6 +183,6 @@ def oversights(
         *_unused_starts(frame, unused, options, data),
         *_unjoined_rows(frame, options, data),
         *_cut_intervals(options, data),
-        *_few_clusters(options, data),
+        *few_clusters(options, data),
         *dict.fromkeys(note for series in used for note in spreadsheet_errors(series)),
     ]

@@ -120,13 +120,14 @@ def _outcomes(
     return time, np.where(event & ~np.isnan(lower), lower, time), replace(coding, notes=notes)
 
 
-def _are_whole(weight: Array) -> bool:
+def are_whole(weight: Array) -> bool:
+    """Whether the weights can be counts."""
     return np.allclose(weight, np.round(weight), rtol=1e-9, atol=0)
 
 
-def _weight_notes(weight: Array, options: DataOptions) -> list[str]:
+def weight_notes(weight: Array, options: DataOptions) -> list[str]:
     """Weights are read as counts, which fractional ones seldom are."""
-    if options.robust or options.cluster_col is not None or _are_whole(weight):
+    if options.robust or options.cluster_col is not None or are_whole(weight):
         return []
     shares = " Give counts, not shares, or" if weight.mean() < 0.1 else " If they are,"
     return [
@@ -161,7 +162,7 @@ def observe(
         )
     if causes is None and not time.any() and options.rounding == "up":
         raise DataError(f"Every time in column {durations.name!r} is 0. Check duration_col.")
-    notes = [] if options.weights_col is None else _weight_notes(weight, options)
+    notes = [] if options.weights_col is None else weight_notes(weight, options)
     data = Observations(
         time,
         coding.codes,
@@ -178,7 +179,7 @@ def observe(
     )
     data = _with_groups(data, frame, options)
     # In clusters whole weights are still counts, unless robust=True says otherwise.
-    is_survey = options.robust or (data.robust and not _are_whole(weight))
+    is_survey = options.robust or (data.robust and not are_whole(weight))
     return data.surveyed() if is_survey else data
 
 

@@ -151,11 +151,7 @@ def _materialised(
     except (DataError, DataWarning):
         raise
     except Exception as error:  # a formula is the user's code, and may raise anything
-        remedy = " There are no strata: make that column a covariate, or fit each group by itself."
-        raise DataError(
-            f"The formula {formula!r} could not be evaluated: {error}"
-            + (remedy if "strata(" in formula else "")
-        ) from None
+        raise DataError(f"The formula {formula!r} could not be evaluated: {error}") from None
     learned = cast("ModelSpec", result.model_spec)
     names = tuple(learned.column_names)
     if names and not parse(formula).terms[0]:  # the intercept comes first, and has no factors

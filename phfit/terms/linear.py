@@ -42,6 +42,10 @@ class Linear(Term):
     def names(self) -> tuple[str, ...]:
         return self.encoding.names
 
+    @property
+    def whitening(self) -> Array:
+        return np.linalg.inv(self.root)
+
     def columns(self, frame: pd.DataFrame) -> Array:
         return self.encoding.design(frame)
 

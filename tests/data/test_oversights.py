@@ -196,7 +196,7 @@ def test_too_many_causes_times_columns():
     table = table.rename(columns={"x60": "time"}).assign(cause=np.arange(200) % 51)
     with pytest.raises(phfit.DataError, match="3,000 effects, above the limit"):
         read(table, hazard_formula=".")
-    read(table, hazard_formula=".", shared_effects=True)
+    assert "60 effects" in said(table, hazard_formula=".", shared_effects=True)
 
 
 def test_a_score_after_columns_were_given_as_values():
