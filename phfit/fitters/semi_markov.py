@@ -12,29 +12,20 @@ from phfit._limits import MAX_DISCRETE_FIT, MAX_FITTED_STATES, whole_number
 from phfit._text import counted, listed
 from phfit._types import Label, Seed
 from phfit.data.likelihood_terms import Terms
-from phfit.data.options import data_options
-from phfit.fitters.parametric import ParametricFitter
-from phfit.fitters.paths import PathSettings, fit_sojourns
+from phfit.data.stay_rows import RESET
+from phfit.fitters.base import cloned
+from phfit.fitters.paths import PathFitter
 from phfit.models.family import Family
 from phfit.models.sojourns import law_names
-from phfit.optimize.search import Candidates, Control, Optimum
-from phfit.parametric.maximum import best_of
+from phfit.multistate.process import Move
+from phfit.multistate.stay_result import own_name
+from phfit.optimize.search import Candidates, Control
+from phfit.parametric.result import FitResult
 from phfit.semi_markov.search import SemiMarkovSearch
 from phfit.semi_markov.structure import Structure, chain, edge_list, kinds_by_edge, structure_of
 
-_PATH_KEYWORDS = {
-    "duration_col",
-    "event_col",
-    "id_col",
-    "censored",
-    "weights_col",
-    "resolution",
-    "rounding",
-    "time_unit",
-}
 
-
-class SemiMarkovFitter(ParametricFitter):
+class SemiMarkovFitter(PathFitter):
     """Fit a semi-Markov model with hidden states to times and causes, or to observed paths.
 
     Parameters
@@ -163,54 +154,31 @@ class SemiMarkovFitter(ParametricFitter):
     def _search(self, terms: Terms, causes: tuple[Label, ...], control: Control) -> Candidates:
         return self._candidates(self._structure(causes), self.fixed or {}, terms, control)
 
-    def fit_paths(
-        self,
-        df: object,
-        duration_col: Label = "time",
-        event_col: Label = "cause",
-        *,
-        from_col: Label = "from_state",
-        **keywords: object,
-    ) -> Self:
-        """Fit observed paths, in which no state is hidden and none need absorb.
+    def _check_moves(self, moves: list[Move], clock: str) -> None:
+        if clock != RESET:
+            raise ModelError(
+                "A semi-Markov model resets its clock at every move. For one that runs on, use "
+                "AutoFitter or IndependentRisksFitter."
+            )
+        if self.transitions is not None and (odd := set(moves) ^ set(edge_list(self.transitions))):
+            raise DataError(f"The moves in the data and in transitions differ by {listed(odd)}.")
+        if unused := set(self.fixed or ()).difference(*(self._held_in(s) for s, _ in moves)):
+            raise ModelError(
+                f"{listed(unused)} cannot be held fixed. Name a parameter by its move or state, as "
+                f"in 'shape[{moves[0][0]}->{moves[0][1]}]'."
+            )
 
-        The graph is that of the moves seen, and ``n_states`` is not used. If ``transitions`` is
-        set, the moves must be those. The likelihood is conditional on each path's first state.
+    def _held_in(self, state: Label) -> dict[str, float]:
+        held = (self.fixed or {}).items()
+        return {k: v for k, v in held if f"[{state}->" in str(k) or f"[{state}]" in str(k)}
 
-        Parameters
-        ----------
-        df : DataFrame
-            A row for each sojourn.
-        duration_col, event_col, from_col : str
-            The sojourn's length, the next state or the censoring label, and the state.
-        id_col : str, optional
-            Tells the paths apart; by default "id", if there is one. The model's initial law is
-            that of each path's first row. Without ids, a new path begins wherever a row does not
-            continue the one before.
-        censored, weights_col, resolution, rounding, time_unit
-            As for `fit`. The default labels are read as censored unless they are states.
+    def _for_state(self, state: Label, moves: list[Move]) -> Self:
+        kinds = dict(zip(moves, kinds_by_edge(self.sojourn, moves), strict=True))
+        name = own_name(state, targets := [target for source, target in moves if source == state])
+        sojourn = {(name, target): kinds[state, target] for target in targets}
+        fixed = {k.replace(f"[{state}", f"[{name}"): v for k, v in self._held_in(state).items()}
+        own = {"transitions": list(sojourn), "sojourn": sojourn, "fixed": fixed or None}
+        return cloned(self, initial={name: 1.0}, **own)
 
-        Returns
-        -------
-        self
-            With ``model_``, ``summary``, the likelihood figures and the predictions.
-        """
-        control = self._control()
-        if self.cure:
-            raise ModelError("Observed paths take no cure. Make being cured one of their states.")
-
-        def fit_state(structure: Structure, fixed: dict[str, float], terms: Terms) -> Optimum:
-            return best_of(self._candidates(structure, fixed, terms, control), terms, control)
-
-        options = data_options(duration_col, event_col, **keywords)
-        if strange := options.given().keys() - _PATH_KEYWORDS:
-            raise TypeError(f"fit_paths takes no {listed(sorted(strange))}.")
-        settings = PathSettings(
-            self.transitions,
-            self.sojourn,
-            self.sojourn_by == "state",
-            self.fixed or {},
-            self.max_iter,
-        )
-        self._take(fit_sojourns(df, options, from_col, settings, fit_state))
-        return self
+    def _paths_title(self, fits: Sequence[FitResult]) -> str:
+        return "Semi-Markov"

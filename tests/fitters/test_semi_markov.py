@@ -159,8 +159,6 @@ def test_paths_recover_their_model():
             fit.predict_cumulative_incidence([1, 3]), truth.cumulative_incidence([1, 3]), atol=0.02
         )
     assert_allclose(fit.summary.loc[["shape[0->1]", "shape[1->0]"], "estimate"], [2, 3], rtol=0.08)
-    with pytest.raises(phfit.ModelError, match="fit to paths"):
-        fit.confidence_bands([1])
 
 
 def test_paths_may_return_to_the_same_state():
