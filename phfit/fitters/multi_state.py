@@ -14,7 +14,7 @@ from phfit._text import listed
 from phfit._types import Array, Label, Seed
 from phfit.data.options import DataOptions
 from phfit.fitters.likelihood import LikelihoodFitter
-from phfit.fitters.states import StateFitter
+from phfit.fitters.states import StateFitter, limits_table
 from phfit.inference.bands import checked_level, percentile_limits
 from phfit.inference.bootstrap import BootstrapInterval
 from phfit.multistate.panel_chain import Chain
@@ -286,7 +286,7 @@ class MultiStateFitter(LikelihoodFitter, StateFitter):
             return chain.rates(designs).T
 
         moves = pd.Index([structure.edge_name(link) for link in structure.links], name="move")
-        return self._limits(rates(result.chain), result.standard_errors(rates), moves, X, level)
+        return limits_table(rates(result.chain), result.standard_errors(rates), moves, X, level)
 
     def score(self, df: object, y: None = None) -> float:
         """The mean log-likelihood of the units in a table that is laid out as the fitted one."""

@@ -13,13 +13,26 @@ from phfit.fitters.base import Fitter
 from phfit.inference.bands import positive_limits
 from phfit.multistate.process import ProcessResult
 from phfit.plotting import diagram, states
-from phfit.plotting.style import Colours
+from phfit.plotting.style import Colours, PlotOptions
 from phfit.results import answers
 from phfit.results.requests import ages_of, band_frame, query
 from phfit.terms.covariates import as_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+def limits_table(
+    estimate: Array, errors: Array, index: pd.Index, X: object, level: float
+) -> pd.DataFrame:
+    """The table of positive figures that are given by unit and ``index``."""
+    estimate, errors = estimate.ravel(), errors.ravel()
+    if X is not None:
+        rows = as_rows(X).index.to_flat_index().rename("row")
+        index = pd.MultiIndex.from_product([rows, index])
+    lower, upper = positive_limits(estimate, errors, level)
+    columns = {"estimate": estimate, "se": errors, "lower": lower, "upper": upper}
+    return pd.DataFrame(columns, index)
 
 
 class StateFitter(Fitter):
@@ -68,20 +81,7 @@ class StateFitter(Fitter):
         """
         result = self._process
         index = pd.Index([s for s in result.states if s not in result.causes], name="state")
-        return self._limits(*result.sojourns(result.designs(X)), index, X, level)
-
-    @staticmethod
-    def _limits(
-        estimate: Array, errors: Array, index: pd.Index, X: object, level: float
-    ) -> pd.DataFrame:
-        """The table of positive figures that are given by unit and ``index``."""
-        estimate, errors = estimate.ravel(), errors.ravel()
-        if X is not None:
-            rows = as_rows(X).index.to_flat_index().rename("row")
-            index = pd.MultiIndex.from_product([rows, index])
-        lower, upper = positive_limits(estimate, errors, level)
-        columns = {"estimate": estimate, "se": errors, "lower": lower, "upper": upper}
-        return pd.DataFrame(columns, index)
+        return limits_table(*result.sojourns(result.designs(X)), index, X, level)
 
     def prevalence(self) -> pd.DataFrame:
         """The share of the fitted units in each state, as observed and as fitted.
@@ -140,14 +140,15 @@ class StateFitter(Fitter):
         return states.plot_stacked(*shown, result.states, ax, color, as_steps=result.is_stepped)
 
     def plot_prevalence(
-        self, axes: "Sequence[Axes] | None" = None, *, color: Colours | None = None
+        self, axes: "Sequence[Axes] | None" = None, *, color: Colours | None = None, label: str | None = None
     ) -> Array:
         """Draw the `prevalence`, on new or given Axes with one for each state, and return them.
 
-        A fitted curve that strays from its steps shows where the model is wrong.
+        A fitted curve that strays from its steps shows where the model is wrong. Several fits may
+        share the Axes, each with its ``label``.
         """
         result = self._process
-        return states.plot_prevalence(result.prevalence(), result.states, axes, color)
+        return states.plot_prevalence(result.prevalence(), result.states, axes, PlotOptions(color, label))
 
     def plot_graph(self, X: object = None, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the states, and each move with its fitted rate or chance.

@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
 from phfit._types import Array, Label
 from phfit.plotting.layers import Layer, finish
 from phfit.plotting.style import (
     GREY,
+    dashes,
     Colours,
     PlotOptions,
     literal,
@@ -92,16 +95,21 @@ def plot_prevalence(
     prevalence: Prevalence,
     states: Sequence[Label],
     axes: Sequence[Axes] | None,
-    color: Colours | None = None,
+    options: PlotOptions,
 ) -> Array:
-    """Draw a panel for each state, with the fitted share over the observed steps."""
+    """Draw a panel for each state, with the fitted share over the observed steps.
+
+    Axes that already hold those steps get only the fitted line, in dashes of its own.
+    """
     times, observed, fitted, clock = prevalence
-    panels, styles = new_panels(axes, len(states), (3.4, 2.7)), series_styles(states, color)
+    panels = new_panels(axes, len(states), (3.4, 2.7))
+    styles = series_styles(states, options.color)
     for k, (ax, state) in enumerate(zip(panels, states, strict=True)):
-        ax.step(times, observed[:, k], where="post", color=GREY, lw=1, label="observed")
-        ax.plot(times, fitted[:, k], color=styles[k]["color"], lw=2, label="fitted")
+        if not any(np.array_equal(line.get_ydata(), observed[:, k]) for line in ax.lines):
+            ax.step(times, observed[:, k], where="post", color=GREY, lw=1, label="observed")
+        name, earlier = literal(options.label or "fitted"), max(len(ax.lines) - 1, 0)
+        ax.plot(times, fitted[:, k], color=styles[k]["color"], ls=dashes(earlier), label=name)
         ax.set(title=literal(state_name(state)), xlabel=clock, ylabel="share of units")
-        ax.margins(x=0)
-        ax.set_ylim(bottom=0)
+        start_at_zero(ax)
     panels[0].legend(frameon=False)
     return panels
