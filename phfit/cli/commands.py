@@ -9,10 +9,16 @@ import warnings
 from collections.abc import Sequence
 
 import phfit
-from phfit.cli import fit, forecast, predict, report
+from phfit.cli import fit, forecast, histories, predict, report
 from phfit.cli.common import FILE, add_group, say
 
-_COMMANDS = {"report": report, "fit": fit, "predict": predict, "forecast": forecast}
+_COMMANDS = {
+    "report": report,
+    "fit": fit,
+    "predict": predict,
+    "forecast": forecast,
+    "histories": histories,
+}
 
 
 def _parser() -> argparse.ArgumentParser:

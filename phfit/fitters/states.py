@@ -140,7 +140,11 @@ class StateFitter(Fitter):
         return states.plot_stacked(*shown, result.states, ax, color, as_steps=result.is_stepped)
 
     def plot_prevalence(
-        self, axes: "Sequence[Axes] | None" = None, *, color: Colours | None = None, label: str | None = None
+        self,
+        axes: "Sequence[Axes] | None" = None,
+        *,
+        color: Colours | None = None,
+        label: str | None = None,
     ) -> Array:
         """Draw the `prevalence`, on new or given Axes with one for each state, and return them.
 
@@ -148,7 +152,9 @@ class StateFitter(Fitter):
         share the Axes, each with its ``label``.
         """
         result = self._process
-        return states.plot_prevalence(result.prevalence(), result.states, axes, PlotOptions(color, label))
+        return states.plot_prevalence(
+            result.prevalence(), result.states, axes, PlotOptions(color, label)
+        )
 
     def plot_graph(self, X: object = None, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the states, and each move with its fitted rate or chance.

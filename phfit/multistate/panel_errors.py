@@ -90,7 +90,7 @@ def summarised(likelihood: Likelihood, theta: Array, robust: bool) -> tuple[pd.D
     slopes = jacobian(lambda x: np.array([p.value for p in structure.parameters(x)]), theta, 1e-6)
     parameters = structure.parameters(theta)
     # On their own scales, a chance near 0 or 1 would seem precise however little is known of it.
-    for k in np.flatnonzero(np.linalg.norm(factor, axis=1) > 3):
+    for k in np.flatnonzero(np.linalg.norm(factor, axis=1) > 3).tolist():
         if parameters[k].scale == EFFECT:
             continue
         is_own, top = np.arange(len(theta)) == k, likelihood(theta)[0] - _NO_LOSS * unit

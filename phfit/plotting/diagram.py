@@ -14,7 +14,7 @@ from phfit._types import Array, Label
 from phfit.cure.model import CureModel
 from phfit.models.base import Model
 from phfit.phase_type.model import PhaseType
-from phfit.plotting.style import GREY, colour, literal, new_axes
+from phfit.plotting.style import GREY, cause_name, colour, literal, new_axes
 from phfit.semi_markov.model import SemiMarkov
 
 if TYPE_CHECKING:
@@ -38,13 +38,17 @@ class Picture(NamedTuple):
         return max(4.8, 1.45 * max(len(self.states), len(self.causes))), 3.4
 
 
+def _cause_names(model: Model) -> list[str]:
+    return [cause_name(cause) for cause in model.causes]
+
+
 def _of_phases(model: PhaseType) -> Picture:
     leaving = -np.diag(model.subgenerator)
     chances = np.hstack([model.subgenerator, model.exit_rates]) / leaving[:, None]
     edges = [(i, k, f"{chances[i, k]:.2g}") for i, k in np.argwhere(chances > _NEGLIGIBLE).tolist()]
     states = [f"phase {i + 1}\nmean {1 / rate:.3g}" for i, rate in enumerate(leaving)]
     caption = "Arrows: the chance of each move."
-    return Picture(states, model.causes, list(model.initial), edges, caption)
+    return Picture(states, _cause_names(model), list(model.initial), edges, caption)
 
 
 def _of_states(model: SemiMarkov) -> Picture:
@@ -57,7 +61,7 @@ def _of_states(model: SemiMarkov) -> Picture:
             edges.append((place[source], place[target], f"{chance:.2g}\nmean {stay:.3g}"))
     initial = [model.initial.get(state, 0.0) for state in states]
     caption = "Arrows: the chance of each move, and the mean stay before it."
-    return Picture([str(state) for state in states], model.causes, initial, edges, caption)
+    return Picture([str(state) for state in states], _cause_names(model), initial, edges, caption)
 
 
 def _picture(model: Model) -> Picture | None:

@@ -11,9 +11,9 @@ from phfit._types import Array, Label
 from phfit.plotting.layers import Layer, finish
 from phfit.plotting.style import (
     GREY,
-    dashes,
     Colours,
     PlotOptions,
+    dashes,
     literal,
     new_axes,
     new_panels,

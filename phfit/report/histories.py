@@ -89,7 +89,7 @@ class HistoriesReport:
     @property
     def findings(self) -> list[str]:
         """The page's main sentences, on the data and the recommended model."""
-        times, observed, fitted, clock = self._best.prevalence()
+        times, observed, fitted, _ = self._best.prevalence()
         worst = np.unravel_index(np.abs(observed - fitted).argmax(), observed.shape)
         others = self.table["BIC"].drop(self.recommended)
         reason = "It is the only model that was fitted."
@@ -101,8 +101,8 @@ class HistoriesReport:
             *self._best.data_sentences(),
             f"Recommended: {self.recommended}. {reason}",
             f"It is furthest from the nonparametric curve in "
-            f"{state_name(self._best.states[worst[1]])}, at a {clock} of "
-            f"{export.rounded(times[worst[0]])}: it has {fitted[worst]:.1%} of the units there, "
+            f"{state_name(self._best.states[worst[1]])}, at time "
+            f"{export.rounded(float(times[worst[0]]))}: it has {fitted[worst]:.1%} of the units there, "
             f"against {observed[worst]:.1%}.",
         ]
 
@@ -143,7 +143,7 @@ class HistoriesReport:
                 lambda ax: best.plot_graph(ax=ax), self._best.picture(None).size, None,
             ),
             Chart(
-                "prevalence", None, "The share of units in each state: observed, and by each model.",
+                "prevalence", None, "Each state's share of the units: observed, and fitted.",
                 overlaid, (9, 2.9 * -(-count // 2)), None, count,
             ),
         ]  # fmt: skip

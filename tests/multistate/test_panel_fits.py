@@ -82,7 +82,7 @@ def test_cav_has_the_rates_and_errors_of_msm():
     errors = [0.0705594, 0.112119, 0.150695, 0.115540, 0.647076, 0.253251, 0.128531]
     assert fit.summary["estimate"].tolist() == pytest.approx(rates, rel=1e-4)
     assert fit.summary.eval("se / estimate").tolist() == pytest.approx(errors, rel=3e-4)
-    assert fit.BIC_ == pytest.approx(3968.797881 + 7 * np.log(622))
+    assert pytest.approx(3968.797881 + 7 * np.log(622)) == fit.BIC_
     assert fit.score(CAV) * 622 == pytest.approx(fit.log_likelihood_)
 
 
