@@ -97,6 +97,7 @@ def _phases(words: list[str]) -> object:
 def _to_visits(table: "pd.DataFrame", arguments: argparse.Namespace) -> "dict[str, StateFitter]":
     from phfit.fitters.base import built
     from phfit.fitters.multi_state import MultiStateFitter
+    from phfit.plotting.states import state_name
 
     if arguments.transitions is None:
         raise DataError(
@@ -119,7 +120,7 @@ def _to_visits(table: "pd.DataFrame", arguments: argparse.Namespace) -> "dict[st
     }
     fits: dict[str, StateFitter] = {"Markov": markov.fit(table, **keywords)}
     if phases != 1 and max(phased.fit(table, **keywords).n_phases_.values()) > 1:
-        counts = (f"{n} phases in {state}" for state, n in phased.n_phases_.items() if n > 1)
+        counts = (f"{n} phases in {state_name(s)}" for s, n in phased.n_phases_.items() if n > 1)
         fits[", ".join(counts)] = phased
     return fits
 

@@ -139,14 +139,14 @@ class PanelResult(ProcessResult, ModelResult):
 
         def by_state(counts: object) -> str:
             pairs = zip(self.states, np.ravel(np.array(counts)), strict=True)
-            return ", ".join(f"{state!r}: {amount(round(n, 6))}" for state, n in pairs if n)
+            return ", ".join(f"{amount(round(n, 6))} in {state!r}" for state, n in pairs if n)
 
         longest = f"{about.last_time:,.6g}" + (f" {about.time_unit}" if about.time_unit else "")
         return [
-            f"{counted(about.n_units, 'unit')} with {amount(about.n_units + self.n_steps)} visits, "
-            f"followed for up to {longest}.",
-            f"Units by first state: {by_state(self.chain.initial * about.n_units)}. By last known "
-            f"state: {by_state(about.events)}.",
+            f"{counted(about.n_units, 'unit')} with {amount(about.n_units + self.n_steps)} visits. "
+            f"The longest follow-up is {longest}.",
+            f"Their first states were {by_state(self.chain.initial * about.n_units)}; their last "
+            f"known ones were {by_state(about.events)}.",
         ]
 
     def remarks(self) -> list[str]:

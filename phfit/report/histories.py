@@ -102,8 +102,8 @@ class HistoriesReport:
             f"Recommended: {self.recommended}. {reason}",
             f"It is furthest from the nonparametric curve in "
             f"{state_name(self._best.states[worst[1]])}, at time "
-            f"{export.rounded(float(times[worst[0]]))}: it has {fitted[worst]:.1%} of the units there, "
-            f"against {observed[worst]:.1%}.",
+            f"{export.rounded(float(times[worst[0]]))}: it has {fitted[worst]:.1%} of the units "
+            f"there, against {observed[worst]:.1%}.",
         ]
 
     @cached_property
