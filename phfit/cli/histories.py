@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import phfit
 from phfit._errors import DataError, ModelError
 from phfit._files import write_atomically
-from phfit.cli.common import DATA, FILE, add_group, check_outputs, chosen
+from phfit.cli.common import DATA, DATES, FILE, add_group, check_outputs, chosen
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         },
     }
     units = {"id_col": {"help": "the column that names the unit (default: id)"}}
-    add_group(parser, "the data", own | {name: DATA[name] for name in _SHARED} | units)
+    add_group(parser, "the data", own | {name: DATA[name] for name in _SHARED} | units | DATES)
     add = parser.add_argument_group("visits").add_argument
     add("--transitions", nargs="+", metavar="FROM:TO", help="the moves that can be made at once")
     add("--exact-states", nargs="+", metavar="STATE", help="those whose times of entry are known")
@@ -150,7 +150,8 @@ def run(arguments: argparse.Namespace) -> None:
     if unused := chosen(arguments, *(_OF_VISITS if are_stays else _OF_STAYS)):
         kind = "visits, so leave out" if are_stays else "stays, so give"
         raise DataError(f"--{min(unused).replace('_', '-')} is for {kind} --from-col.")
-    table = phfit.read_table(source, line_numbers=True, **chosen(arguments, *FILE))
+    reading = chosen(arguments, *FILE, *DATES, "time_unit")
+    table = phfit.read_table(source, line_numbers=True, duration_col=arguments.time_col, **reading)
     try:
         fits = (_to_stays if are_stays else _to_visits)(table, arguments)
     except (DataError, ModelError) as error:

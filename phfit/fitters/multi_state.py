@@ -20,8 +20,8 @@ from phfit.inference.bootstrap import BootstrapInterval
 from phfit.multistate.panel_chain import Chain
 from phfit.multistate.panel_data import Formulas, Layout, read_panel
 from phfit.multistate.panel_likelihood import Likelihood, refuse_impossible_steps
-from phfit.multistate.panel_result import PanelResult, fit_panel
-from phfit.multistate.panel_structure import Graph, Structure
+from phfit.multistate.panel_result import PanelResult, fit_panel, observed
+from phfit.multistate.panel_structure import Graph
 from phfit.phase_type.model import PhaseType
 
 Phases = int | Literal["auto"]
@@ -152,7 +152,7 @@ class MultiStateFitter(LikelihoodFitter, StateFitter):
         df : DataFrame
             A row for each visit, a unit's first included, in any order. It is never changed.
         time_col, state_col, id_col : str or array_like
-            Each visit's time or date, the state found, and the unit.
+            Each visit's time or date (as text, like 2020-04-03), the state found, and the unit.
         hazard_formula : str or dict, optional
             Covariates that multiply every move's rate, such as "age + sex", or those of some
             moves, such as ``{(1, 2): "age"}``. A value holds from its visit to the next.
@@ -182,11 +182,11 @@ class MultiStateFitter(LikelihoodFitter, StateFitter):
         )  # fmt: skip
         panel = read_panel(df, Layout(options, censored, confirmed_col), graph, hazard_formula)
         refuse_impossible_steps(graph, panel)
-        for note in panel.notes:
+        data = observed(panel, graph.states)
+        for note in data.notes:
             warn(note, DataWarning)
-        markov = Structure(graph, (1,) * len(graph.states), panel.effects)
-        self._take(fit_panel(panel, markov, self._phases(graph), control))
-        for message in self._fitted.warnings[len(panel.notes) :]:
+        self._take(fit_panel(panel, data, graph, self._phases(graph), control))
+        for message in self._fitted.warnings[len(data.notes) :]:
             warn(message)
         return self
 
@@ -292,7 +292,7 @@ class MultiStateFitter(LikelihoodFitter, StateFitter):
         """The mean log-likelihood of the units in a table that is laid out as the fitted one."""
         result = self._panel
         chain, structure = result.chain, result.chain.structure
-        options = replace(result.options, cluster_col=None, robust=True)
+        options = replace(result.options, cluster_col=None)
         panel = read_panel(
             df, result.layout._replace(options=options), structure.graph, structure.effects
         )

@@ -136,8 +136,11 @@ class StateFitter(Fitter):
         averaged = X is not None or result.covariates is not None
         asked = query(result, "state_probabilities", times, X, averaged, given_survival_to)
         table = answers.prediction(result, asked, start).sort_index()
+        order = result.flow_order if isinstance(result, ProcessResult) else list(result.states)
         shown = table.index.to_numpy(), table.to_numpy()
-        return states.plot_stacked(*shown, result.states, ax, color, as_steps=result.is_stepped)
+        return states.plot_stacked(
+            *shown, result.states, order, ax, color, as_steps=result.is_stepped
+        )
 
     def plot_prevalence(
         self,

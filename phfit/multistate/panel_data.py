@@ -1,5 +1,6 @@
 """Reading a table of visits into steps, each from one visit to the unit's next."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -18,12 +19,14 @@ from phfit.data.options import DataOptions
 from phfit.data.population import variables_in
 from phfit.data.tables import counted_rows
 from phfit.data.units import group_codes, refuse_units, varies_within
-from phfit.io.columns import column, is_duration, numbers, refuse_rows, seconds_in
+from phfit.io.columns import MISSING_MARKS, column, is_duration, numbers, refuse_rows, seconds_in
 from phfit.multistate.panel_structure import Effects, Graph
 from phfit.terms.base import HAZARD
 from phfit.terms.covariates import Covariates
 from phfit.terms.formulas import columns_read, with_names_quoted
 from phfit.terms.linear import Linear
+
+_MARKS = MISSING_MARKS - {"none", "-"}  # those two often name a real category
 
 Formulas = str | Mapping[tuple[Label, Label], str] | None
 
@@ -96,6 +99,15 @@ class Panel(NamedTuple):
     time_unit: str | None
     notes: list[str]
     variables: pd.DataFrame | None  # the columns behind each step's design
+
+
+def _with_dates(series: pd.Series) -> pd.Series:
+    """The column as dates if it holds date objects or ISO text, which is never ambiguous."""
+    if series.dtype.kind != "O" or not re.match(r"\d{4}-\d\d-\d\d", str(series.iloc[0])):
+        return series
+    dates = pd.to_datetime(series.astype(str), format="ISO8601", errors="coerce", utc=True)
+    refuse_rows(series, dates.isna().to_numpy(), "no date", "Write it like 2020-04-03.")
+    return dates
 
 
 def _times(series: pd.Series, time_unit: str) -> Array:
@@ -190,8 +202,16 @@ def _gap_notes(frame: pd.DataFrame, names: set[str], ids: pd.Series, starts: Arr
         series = column(frame, name, "the formula")
         gaps = series.isna().to_numpy()
         if series.dtype.kind not in "biufmM":
-            gaps = gaps | series.isin([v for v in series.dropna().unique() if not folded(v)])
-        gaps = np.asarray(gaps)
+            gaps = (
+                gaps | series.isin([v for v in series[~gaps].unique() if not folded(v)]).to_numpy()
+            )
+            marks = [v for v in series[~gaps].unique() if folded(v) in _MARKS]
+            if (is_marked := series.isin(marks).to_numpy()).any():
+                notes.append(
+                    f"{listed(marks)} in column {name!r} was read as a category, in "
+                    f"{_units(ids, np.flatnonzero(is_marked))}. If it means a missing value, fill "
+                    "it in or remove those units."
+                )
         remedy = "Fill them in or remove those units; no row is dropped unasked."
         refuse_units(ids, starts[gaps[starts]], f"with missing values in column {name!r}", remedy)
         if gaps.any():
@@ -271,6 +291,7 @@ def read_panel(
         column(frame, options.duration_col, "time_col"),
     )
     states, count = column(frame, options.event_col, "state_col"), len(graph.states)
+    times = _with_dates(times) if len(times) else times
     unit, time = group_codes(ids, "id"), _times(times, options.time_unit)
     order = np.lexsort((time, unit))
     same = unit[order[1:]] == unit[order[:-1]]

@@ -12,6 +12,8 @@ from phfit._types import Array, Label
 from phfit.data.causes import NO_EVENT
 from phfit.data.description import Description
 from phfit.data.observations import Observations
+from phfit.data.oversights import few_clusters
+from phfit.data.tables import are_whole, weight_notes
 from phfit.inference.bootstrap import FailedRefit, Plan, replicate, whole_counts
 from phfit.multistate import panel_errors
 from phfit.multistate.panel_chain import Chain
@@ -20,7 +22,7 @@ from phfit.multistate.panel_errors import Spread
 from phfit.multistate.panel_likelihood import Likelihood
 from phfit.multistate.panel_prevalence import prevalence
 from phfit.multistate.panel_search import Maximum, Search, bic, sample_size
-from phfit.multistate.panel_structure import Structure
+from phfit.multistate.panel_structure import Graph, Structure
 from phfit.multistate.process import Arrows, Move, ProcessResult
 from phfit.optimize.search import Control
 from phfit.parametric.cautions import not_converged
@@ -135,7 +137,7 @@ class PanelResult(ProcessResult, ModelResult):
         return information_criteria(*self.statistics[:2], count)
 
     def data_sentences(self) -> list[str]:
-        about = self.description
+        about, scale = self.description.in_population(), self.description.survey_scale or 1
 
         def by_state(counts: object) -> str:
             pairs = zip(self.states, np.ravel(np.array(counts)), strict=True)
@@ -143,7 +145,7 @@ class PanelResult(ProcessResult, ModelResult):
 
         longest = f"{about.last_time:,.6g}" + (f" {about.time_unit}" if about.time_unit else "")
         return [
-            f"{counted(about.n_units, 'unit')} with {amount(about.n_units + self.n_steps)} visits. "
+            f"{counted(about.n_units, 'unit')} with {amount(round(about.n_units + self.n_steps * scale, 6))} visits. "
             f"The longest follow-up is {longest}.",
             f"Their first states were {by_state(self.chain.initial * about.n_units)}; their last "
             f"known ones were {by_state(about.events)}.",
@@ -153,12 +155,19 @@ class PanelResult(ProcessResult, ModelResult):
         return self.notes + table_remarks(self)
 
 
-def observations(
-    steps: Steps, states: tuple[Label, ...], layout: Layout, time_unit: str | None
-) -> Observations:
-    """The steps as the rows through which any fit describes and averages over its units."""
-    is_first, options = steps.opens >= 0, layout.options
-    return Observations(
+def observed(panel: Panel, states: tuple[Label, ...]) -> Observations:
+    """The steps as the rows through which any fit describes and averages over its units.
+
+    Their ``notes`` are all the warnings about the table, and survey weights have been rescaled.
+    """
+    steps, options = panel.steps, panel.layout.options
+    is_first = steps.opens >= 0
+    if np.array_equal(*steps.seen):
+        raise DataError(
+            f"No unit changes its {options.event_col!r}, so there is nothing to fit. Check "
+            "state_col and id_col."
+        )
+    data = Observations(
         steps.elapsed,
         np.where(np.roll(is_first, -1), steps.seen[1], NO_EVENT),
         steps.weight,
@@ -168,8 +177,14 @@ def observations(
         unit=steps.unit,
         cluster=None if options.cluster_col is None else steps.cluster,
         robust=options.robust or options.cluster_col is not None,
-        time_unit=time_unit,
+        time_unit=panel.time_unit,
     )
+    if data.robust and not np.ptp(steps.cluster):
+        raise DataError("Robust errors need many units or clusters, and these data have one.")
+    further = weight_notes(steps.weight[is_first], options) + few_clusters(options, data)
+    data = replace(data, notes=(*panel.notes, *further))
+    is_survey = options.robust or (data.robust and not are_whole(steps.weight))
+    return data.surveyed() if is_survey else data
 
 
 def _phase_notes(tried: list[Maximum], steps: Steps) -> list[str]:
@@ -191,18 +206,11 @@ def _title(structure: Structure) -> str:
 
 
 def fit_panel(
-    panel: Panel, markov: Structure, phases: dict[int, int | None], control: Control
+    panel: Panel, data: Observations, graph: Graph, phases: dict[int, int | None], control: Control
 ) -> PanelResult:
     """The fit. Its warnings are those about the data and then its own, and none is raised."""
-    steps, graph = panel.steps, markov.graph
-    data = observations(steps, graph.states, panel.layout, panel.time_unit)
-    if data.robust and not np.ptp(steps.cluster):
-        raise DataError("Robust errors need many units or clusters, and these data have one.")
-    if np.array_equal(*steps.seen):
-        raise DataError(
-            f"No unit changes its {panel.layout.options.event_col!r}, so there is nothing to fit. "
-            "Check state_col and id_col."
-        )
+    steps = replace(panel.steps, weight=data.weight)
+    markov = Structure(graph, (1,) * len(graph.states), panel.effects)
     best, likelihood, tried = Search(graph, steps, control).fit(markov, phases)
     structure, ascent = best.structure, best.ascent
     if ascent.value == -np.inf:
@@ -228,7 +236,7 @@ def fit_panel(
         _title(structure),
         Description.of(data),
         panel.layout.options,
-        [*panel.notes, *found, *panel_errors.parameter_warnings(likelihood, table)],
+        [*data.notes, *found, *panel_errors.parameter_warnings(likelihood, table)],
         notes,
         None if structure.effects is None else structure.effects.covariates,
         Statistics(*figures, best.n_starts, best.n_at_best),

@@ -186,7 +186,7 @@ class Search:
                 rough, theta=np.maximum(rough.theta, self._floor(structure)), history=[]
             )
         budget = control.max_iter - len(rough.history)
-        ascent = climb(likelihood, rough.theta, metric, budget, control.tol * self._unit)
+        ascent = climb(likelihood, rough.theta, metric, budget, control.tol * min(self._unit, 1))
         ascent.history = rough.history + ascent.history
         return found._replace(ascent=ascent), likelihood
 

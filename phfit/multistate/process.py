@@ -107,12 +107,24 @@ class ProcessResult(Result):
         is_endless = np.isinf(request.times)[:, None]
         return {name: np.where(is_endless, other, own) for (name, own), other in endless}
 
+    @property
+    def flow_order(self) -> list[Label]:
+        """The states as units tend to meet them: by the moves that leave them, or lead to them."""
+        left = list(dict.fromkeys(source for source, _ in self.moves))
+        entered = {target for _, target in self.moves}
+        left.sort(key=lambda state: state in entered)
+
+        def origin(end: Label) -> float:
+            return float(np.mean([left.index(a) for a, b in self.moves if b == end] or 0))
+
+        return left + sorted(self.causes, key=origin)
+
     def picture(self, design: Array | None) -> Picture:
-        """The graph, with the states in the order in which the moves first leave them."""
-        left, (labels, caption) = list(dict.fromkeys(s for s, _ in self.moves)), self.arrows(design)
-        place = {state: k for k, state in enumerate([*left, *self.causes])}
+        """The graph, for one unit or a unit at the means."""
+        order, count = self.flow_order, len(self.states) - len(self.causes)
+        place, (labels, caption) = {state: k for k, state in enumerate(order)}, self.arrows(design)
         edges = [(place[source], place[target], text) for (source, target), text in labels.items()]
-        return Picture(list(map(str, left)), self.causes, [0.0] * len(left), edges, caption)
+        return Picture(list(map(str, order[:count])), order[count:], [0.0] * count, edges, caption)
 
     def plot(self, ax: "Axes | None", options: PlotOptions, bands: bool) -> "Axes":
         if options.at_risk or options.show_censored:

@@ -67,16 +67,18 @@ def plot_stacked(
     times: Array,
     shares: Array,
     states: Sequence[Label],
+    order: Sequence[Label],
     ax: Axes | None,
     color: Colours | None = None,
     *,
     as_steps: bool = False,
 ) -> Axes:
-    """Draw shares by time and state as layers that fill the height, with the first on top."""
+    """Draw shares by time and state as layers that fill the height, in ``order`` from the top."""
     ax, styles = new_axes(ax), series_styles(states, color)
     top = shares.sum(axis=1)
     layers = []
-    for k, (share, style) in enumerate(zip(shares.T, styles, strict=True)):
+    for k in map(states.index, order):
+        share, style = shares[:, k], styles[k]
         repeats = [each["color"] for each in styles[:k]].count(style["color"])
         layer = ax.fill_between(
             times, top - share, top, step="post" if as_steps else None, facecolor=style["color"],
@@ -86,7 +88,7 @@ def plot_stacked(
         top = top - share
     ax.set(xlabel="time", ylabel="probability of each state", ylim=(0, 1))
     ax.margins(x=0)
-    names = [literal(state_name(state)) for state in states]
+    names = [literal(state_name(state)) for state in order]
     ax.legend(layers, names, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
@@ -102,6 +104,10 @@ def plot_prevalence(
     Axes that already hold those steps get only the fitted line, in dashes of its own.
     """
     times, observed, fitted, clock = prevalence
+    if axes is None and len(states) == 4:  # a square, and not a row with one below
+        from matplotlib import pyplot
+
+        axes = pyplot.subplots(2, 2, figsize=(7.2, 5.4), layout="constrained")[1]
     panels = new_panels(axes, len(states), (3.4, 2.7))
     styles = series_styles(states, options.color)
     for k, (ax, state) in enumerate(zip(panels, states, strict=True)):

@@ -180,6 +180,19 @@ def test_a_bad_table_is_refused_with_its_units(table, keywords, message):
         fitter().fit(table, **keywords)
 
 
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"weights_col": np.full(len(CAV), 1.5)}, "not whole numbers.*933 units"),
+        ({"cluster_col": CAV["id"] % 3}, "only 3 clusters"),
+        ({"hazard_formula": {(1, 2): "group"}}, "'n/a' in column 'group' was read as a category"),
+    ],
+)
+def test_the_warnings_of_other_fitters_are_given(keywords, message):
+    with pytest.warns(phfit.DataWarning, match=message):
+        fitter().fit(CAV.assign(group=np.where(CAV["sex"], "n/a", "m")), **keywords)
+
+
 def test_an_impossible_step_is_named():
     with pytest.raises(phfit.DataError, match=r"impossible step.*\(2, 1\).*id 100.*misread="):
         phfit.MultiStateFitter([(1, 2), (2, 3), (3, 4)]).fit(CAV)

@@ -52,7 +52,7 @@ def test_from_stays_to_a_page(capsys):
 
 def test_visits_on_dates(capsys):
     dates = pd.Timestamp("2020-01-13") + pd.to_timedelta(7 * VISITS["time"], "D")
-    VISITS.assign(time=dates.dt.strftime("%d/%m/%Y")).to_csv("dated.csv", index=False)
+    VISITS.assign(time=dates.dt.date).to_csv("dated.csv", index=False)
     words = "histories dated.csv --transitions new:<worn> <worn>:failed --n-phases 1 --save f.json"
     assert main([*words.split(), "--time-unit", "weeks"]) == 0
     expected = phfit.MultiStateFitter(MOVES).fit(VISITS).summary
