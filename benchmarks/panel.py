@@ -116,7 +116,7 @@ def _random_problem(seed):
     return settings, table
 
 
-def search(count: int = 90) -> None:
+def search(count: int = 60) -> None:
     """How often the default search comes within 0.01 of one with 40 starts."""
     header("model", "problems", "reached", "largest shortfall")
     for kind, name in enumerate(("Markov", "two phases", "misread")):
@@ -164,7 +164,7 @@ def _covered(fit, rates, labels, X):
     return found
 
 
-def coverage(replicates: int = 400) -> None:
+def coverage(replicates: int = 200) -> None:
     """The share of 95% limits that hold the truth, over each state at two times, for 300 units."""
     phased = np.array([[0, 0.8, 0.3, 0], [0, 0, 0.08, 0], [0, 0, 0, 0.3], [0, 0, 0, 0]])
     forward, chances = np.triu(CAV_RATES), np.eye(4)

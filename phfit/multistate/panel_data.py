@@ -25,6 +25,7 @@ from phfit.terms.base import HAZARD
 from phfit.terms.covariates import Covariates
 from phfit.terms.formulas import columns_read, with_names_quoted
 from phfit.terms.linear import Linear
+from phfit.terms.splitting import terms_of
 
 _MARKS = MISSING_MARKS - {"none", "-"}  # those two often name a real category
 
@@ -353,8 +354,17 @@ def _learned(
     moves: dict[str, tuple[int, ...]], frame: pd.DataFrame, rows: Array, weight: Array, shared: bool
 ) -> tuple[Effects | None, Array]:
     """The effects of some formulas, and the design of the rows that start the steps."""
-    learned = [(*Linear.learn(f, frame.iloc[rows], weight, HAZARD), on) for f, on in moves.items()]
-    if not (learned := [each for each in learned if each[0].names]):
+    learned = [
+        (*term, targets)
+        for formula, targets in moves.items()
+        for term in terms_of(formula, frame.iloc[rows], weight, HAZARD)
+    ]
+    if not learned:
         return None, np.zeros((len(rows), 0))
     terms, blocks, targets = zip(*learned, strict=True)
+    if not all(isinstance(term, Linear) for term in terms):
+        raise DataError(
+            "A fit to visits takes plain terms only, and no s, tv, strata, re or offset. For a "
+            "curve, write a spline such as cr(age, df=3)."
+        )
     return Effects(Covariates(terms, shared), targets), np.hstack(blocks)

@@ -144,8 +144,9 @@ class PanelResult(ProcessResult, ModelResult):
             return ", ".join(f"{amount(round(n, 6))} in {state!r}" for state, n in pairs if n)
 
         longest = f"{about.last_time:,.6g}" + (f" {about.time_unit}" if about.time_unit else "")
+        visits = amount(round(about.n_units + self.n_steps * scale, 6))
         return [
-            f"{counted(about.n_units, 'unit')} with {amount(round(about.n_units + self.n_steps * scale, 6))} visits. "
+            f"{counted(about.n_units, 'unit')} with {visits} visits. "
             f"The longest follow-up is {longest}.",
             f"Their first states were {by_state(self.chain.initial * about.n_units)}; their last "
             f"known ones were {by_state(about.events)}.",

@@ -171,6 +171,7 @@ def changed(row, **values):
         (changed(2, w=0), {"weights_col": "w"}, "whose weight changes: id 100002"),
         (CAV, {"id_col": CAV.index}, "visits at two times. Check id_col"),
         (CAV, {"state_col": "grade"}, "no column 'grade'.*state_col"),
+        (CAV, {"hazard_formula": "s(age)"}, "plain terms only"),
         (CAV.assign(state=1), {}, "No unit changes"),
         (CAV[:0], {}, "visits at two times"),
     ],
