@@ -5,6 +5,7 @@ thus solved at a few hundred times however many rows there are, and the interpol
 the gradient in effects that stretch time.
 """
 
+import re
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -41,10 +42,27 @@ class _Block(NamedTuple):
     root: Array  # from coefficients to uncorrelated ones, for columns of unit variance
     whitening: Array  # its inverse
     to_outcomes: Array  # from the suffixes to the causes, and for odds to cure
+    spreads: Array  # of its columns, by which an effect's size is judged
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.names), len(self.suffixes)
+
+
+def _spreads(term: Linear) -> Array:
+    """Each column's standard deviation, given the other columns that are made of its variables.
+
+    A year's square varies greatly, but little for a given year, and a shift changes only the first.
+    """
+    patterns = [rf"(?<!\w){re.escape(variable)}(?!\w)" for variable in term.variables]
+    uses = np.array([[bool(re.search(p, name)) for p in patterns] for name in term.names], int)
+    spreads = np.empty(len(term.names))
+    kinds, kind = np.unique(uses, axis=0, return_inverse=True)
+    for k, own in enumerate(kinds):
+        related = np.flatnonzero((uses @ own > 0) | (kind == k))
+        inverse = np.linalg.inv(np.linalg.qr(term.root[:, related], mode="r"))
+        spreads[kind == k] = 1 / np.linalg.norm(inverse, axis=1)[kind[related] == k]
+    return spreads
 
 
 @dataclass(frozen=True)
@@ -57,6 +75,7 @@ class EffectsFamily(Searchable):
     covariates: Covariates
     typical_time: float  # any time within the follow-up
     rows: Array | None = field(default=None, repr=False)  # those behind the terms
+    has_constants: bool = False  # each formula has the design's last column too, which is all 1
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "causes", self.baseline.causes)
@@ -82,6 +101,11 @@ class EffectsFamily(Searchable):
     def with_rows(self, data: Observations | None) -> Self:
         return replace(self, rows=None if data is None else data.designs)
 
+    def with_constants(self, designs: Array | None) -> Self:
+        """The family with a constant term in each formula, for some rows."""
+        rows = None if designs is None else np.column_stack([designs, np.ones(len(designs))])
+        return replace(self, rows=rows, has_constants=True)
+
     @cached_property
     def _blocks(self) -> list[_Block]:
         count, by_cause = len(self.causes), [f", {label}" for label in self.causes]
@@ -95,9 +119,12 @@ class EffectsFamily(Searchable):
             ]
             root = terms[0].root if terms else np.zeros((0, 0))
             names, positions = self.covariates.names(role), self.covariates.positions(role)
-            blocks.append(
-                _Block(role, names, suffixes, positions, root, np.linalg.inv(root), to_outcomes)
-            )
+            spreads = _spreads(terms[0]) if terms else np.zeros(0)
+            if terms and self.has_constants:
+                names, positions = (*names, ""), np.append(positions, self.covariates.width)
+                root, spreads = block_diag(root, 1), np.append(spreads, 1)
+            head = role, names, suffixes, positions
+            blocks.append(_Block(*head, root, np.linalg.inv(root), to_outcomes, spreads))
         return blocks
 
     @cached_property
@@ -128,7 +155,42 @@ class EffectsFamily(Searchable):
     def design_effects(self, theta: Array) -> list[Array]:
         """The same, with a row for every column of the design."""
         pairs = zip(self._blocks, self.effects(theta), strict=True)
-        return [np.eye(self.covariates.width)[:, block.positions] @ own for block, own in pairs]
+        identity = np.eye(self.covariates.width + self.has_constants)
+        return [identity[:, block.positions] @ own for block, own in pairs]
+
+    @cached_property
+    def effect_slopes(self) -> Array:
+        """The matrix that takes theta's effects to the reported ones."""
+        return block_diag(
+            *(
+                np.einsum("ik,jl->jikl", block.whitening, np.eye(block.shape[1])).reshape(
+                    size, size
+                )
+                for block in self._blocks
+                if (size := block.shape[0] * block.shape[1])
+            )
+        )
+
+    @property
+    def effect_columns(self) -> list[str]:
+        """The column behind each reported effect."""
+        return [name for block in self._blocks for _ in block.suffixes for name in block.names]
+
+    @property
+    def is_effect(self) -> Array:
+        """Which of the reported effects are not constants."""
+        return np.array(self.effect_columns) != ""
+
+    def effect_steps(self, terms: Terms) -> Array:
+        """The size of each at which the extreme rows' risks differ by a factor of about e."""
+        scales, ranges = (terms.log_time_sd(), 1, 1), np.ptp(self.designs, axis=0)
+        pairs = zip(self._blocks, scales, strict=True)
+        return np.concatenate([np.tile(s / ranges[b.positions], b.shape[1]) for b, s in pairs])
+
+    def whitened(self, values: Array) -> Array:
+        """Theta's effects, from the reported ones."""
+        parts = self._by_block(values)
+        return np.concatenate([(b.root @ x.reshape(b.shape[::-1]).T).ravel() for b, x in parts])
 
     def term_columns(self, terms: Terms) -> list[Array]:
         """The covariates that act on time, on odds and on hazards, each by column and term."""
@@ -150,20 +212,16 @@ class EffectsFamily(Searchable):
     def parameters(self, theta: Array) -> list[Parameter]:
         found = []
         for block, values in self._coefficients(theta):
-            deviations = np.linalg.norm(block.root, axis=0)
             for (j, i), value in np.ndenumerate(values.T):
                 # An effect that has run most of the way to the penalty is not held by the data.
-                status = UNDETERMINED if abs(value * deviations[i]) > _STRONGEST / 2 else FREE
+                status = UNDETERMINED if abs(value * block.spreads[i]) > _STRONGEST / 2 else FREE
                 name = f"{block.group}[{block.names[i]}{block.suffixes[j]}]"
-                found.append(Parameter(name, value, EFFECT, status, deviations[i]))
+                found.append(Parameter(name, value, EFFECT, status, float(block.spreads[i])))
         return found + self.baseline.parameters(self.split(theta)[0])
 
     def coordinates(self, values: Array) -> Array:
-        effects = [
-            (block.root @ part.reshape(block.shape[::-1]).T).ravel()
-            for block, part in self._by_block(values[: self.n_effects])
-        ]
-        return np.concatenate([self.baseline.coordinates(values[self.n_effects :]), *effects])
+        effects, own = np.split(values, [self.n_effects])
+        return np.append(self.baseline.coordinates(own), self.whitened(effects))
 
     def nodes(self, terms: Terms, refinement: float) -> Terms:
         return terms

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from phfit._errors import ModelError
 from phfit._types import Array, Seed
+from phfit.effects.runaway import Edge
 from phfit.fitters.likelihood import LikelihoodFitter
 from phfit.inference import bands
 from phfit.inference.bootstrap import BootstrapInterval, BootstrapTest
@@ -63,7 +64,7 @@ class Diagnostics(LikelihoodFitter):
         result, level = self._fit, bands.checked_level(level)
         unit = result.one_unit(X)
 
-        def statistic(regression: Regression) -> Array:
+        def statistic(regression: Regression | Edge) -> Array:
             value = function(regression.unit(unit))
             try:
                 return np.asarray(value, dtype=float)
@@ -74,9 +75,9 @@ class Diagnostics(LikelihoodFitter):
 
         estimate, plan = statistic(result.regression), self._plan(n_boot, random_state, n_jobs)
         values, failed = result.resample(statistic, plan, quick=False)
-        point, lower, upper = (
-            x if x.ndim else float(x) for x in (estimate, *bands.percentile_limits(values, level))
-        )
+        edges = [statistic(edge) for edge in result.edges(level)]
+        limits = bands.widened(estimate, bands.percentile_limits(values, level), edges)
+        point, lower, upper = (x if x.ndim else float(x) for x in (estimate, *limits))
         return BootstrapInterval(point, lower, upper, level, failed, values)
 
     def goodness_of_fit(

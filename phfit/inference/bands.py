@@ -1,6 +1,6 @@
 """Confidence limits for curves, from standard errors or from bootstrap replicates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Real
 
 import numpy as np
@@ -12,6 +12,7 @@ from phfit._types import Array
 # At an estimate of 0 a transformed interval is unbounded, however small the error. Beyond this many
 # plain half-widths, its length says more about the transformation than about the data.
 LONGEST_ARM = 3.0
+_RUNS_OFF = 3.0  # a logarithm that moves so much at a far edge has no end
 
 
 def checked_level(level: float) -> float:
@@ -101,3 +102,28 @@ def simultaneous_limits(
     lower, upper = np.sin(ends) ** 2 if is_probability else ends**2
     pointwise = percentile_limits(replicates, level)
     return np.fmin(lower, pointwise[0]), np.fmax(upper, pointwise[1])
+
+
+def widened(
+    estimate: Array, limits: Sequence[Array], edges: Sequence[Array], in_logs: bool = False
+) -> list[Array]:
+    """Lower and upper limits that also allow for effects that run off to infinity.
+
+    ``edges`` are the estimate's values at the ends of those effects' confidence region, in pairs:
+    where the data stop an effect, and far out along it. The two kinds of arm are combined as
+    standard errors would be. But a logarithm that runs off with the effect is arbitrary, and so are
+    its own arms: it has one edge's limit, and no other.
+    """
+    if not len(edges):
+        return list(limits)
+    with np.errstate(invalid="ignore"):
+        shifts = np.array([np.where(edge == estimate, 0, edge - estimate) for edge in edges])
+        runs_off = in_logs & (np.abs(shifts[1::2]) > _RUNS_OFF)
+        shifts[1::2] *= np.where(runs_off, np.inf, 1)
+        found = []
+        for sign, limit in zip((-1, 1), limits, strict=True):
+            arm = np.fmax(np.fmax.reduce(sign * shifts), 0)
+            own = np.where(runs_off.any(axis=0), 0, limit - estimate)
+            wider = estimate + sign * np.hypot(own, arm)
+            found.append(np.where((arm > 0) & ~np.isnan(wider), wider, limit))
+    return found

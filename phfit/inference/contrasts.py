@@ -1,6 +1,6 @@
 """Differences and ratios between curves, with their limits, as a table."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from phfit._errors import ModelError
 from phfit._types import Array, Label
-from phfit.inference.bands import normal_quantile
+from phfit.inference.bands import normal_quantile, widened
 from phfit.models.time_lost import AREAS, OF_ALL_CAUSES
 
 MEASURES = ("difference", "ratio")
@@ -47,19 +47,36 @@ class Contrast(NamedTuple):
     n_failed: int | None = None  # of a bootstrap's refits
     last_time: float | None = None  # past which a model's curves are extrapolated
     by: str = "cause"  # or "state"
+    at_edges: Callable[[float], list[Array]] = lambda level: []  # the gaps at the fit's edges
+
+    def _limits(self, estimate: Array, errors: Array, level: float) -> Array:
+        """By end, and then as the gaps."""
+        arm, edges = normal_quantile(level) * errors, self.at_edges(level)
+        found = [
+            widened(own, [own - arm[k], own + arm[k]], [edge[k] for edge in edges], k == 1)
+            for k, own in enumerate(estimate)
+        ]
+        return np.swapaxes(found, 0, 1)
+
+    def _p_values(self, estimate: Array, errors: Array) -> Array:
+        """By the arm that reaches towards no gap. A ratio that runs off has its difference's."""
+        lower, upper = self._limits(estimate, errors, 0.95)
+        arm = np.where(estimate > 0, estimate - lower, upper - estimate)
+        scores = np.where(arm > 0, normal_quantile(0.95) * np.abs(estimate) / arm, np.nan)
+        runs_off = np.isfinite(arm[1]) & np.isinf(upper - lower)[1]
+        return 2 * ndtr(-np.where(runs_off, scores[0], scores))
 
     def table(self, level: float, since: float = 0.0) -> pd.DataFrame:
         """The long table, with Wald limits and p-values; for a ratio, on the log scale."""
         estimate = gaps(self.curves)
         errors = np.where(np.isfinite(estimate), self.errors, np.nan)
-        arm = normal_quantile(level) * errors
-        ends = np.array([estimate, estimate - arm, estimate + arm])
+        ends = np.array([estimate, *self._limits(estimate, errors, level)])
         most = np.full((len(self.times), 1), np.inf if self.kind == "visits" else 1.0)
         if self.kind in _DURATIONS:
             most = np.maximum(self.times - since, 0)[:, None]
         with np.errstate(all="ignore"):
             ends[:, 0], ends[:, 1] = np.clip(ends[:, 0], -most, most), np.exp(ends[:, 1])
-            p_value = np.where(errors > 0, 2 * ndtr(-np.abs(estimate) / errors), np.nan)
+            p_value = self._p_values(estimate, errors)
         numbers = dict(zip(("estimate", "lower", "upper"), ends, strict=True))
         numbers |= {"p_value": p_value, "at_value": self.curves[1:], "at_reference": self.curves[0]}
         causes = ["all"] if self.kind in OF_ALL_CAUSES else self.causes

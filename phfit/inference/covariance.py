@@ -49,12 +49,14 @@ class Covariance(NamedTuple):
     """Natural parameters just inside the boundary, and a factor F of their covariance F F'.
 
     A fit from format 1 also has the ``stencil``, in natural parameters, of the release that made
-    it. Other differences would move its bands in their fifth digit.
+    it. Other differences would move its bands in their fifth digit. Where effects run off to
+    infinity, F leaves them out, and ``edges`` stand for them: see ``effects.runaway``.
     """
 
     values: Array
     factor: Array
     stencil: Stencil | None = None
+    edges: Array | None = None
 
     def stencil_in(self, family: Family) -> Stencil:
         """Central differences in a family's theta that give the delta method's errors."""
@@ -169,13 +171,21 @@ def _by_curvature(
 
 
 def curve_covariance(
-    family: Searchable, theta: Array, refinement: float, data: Observations, observed: Request
+    family: Searchable,
+    theta: Array,
+    refinement: float,
+    data: Observations,
+    observed: Request,
+    held: Array | None = None,
 ) -> Covariance:
-    """The covariance of a fit to some data, whose population's incidence is ``observed``."""
+    """The covariance of a fit to some data, whose population's incidence is ``observed``.
+
+    ``held`` are rows of further information.
+    """
     theta = family.off_boundary(theta, min(1e-4, 0.01 / data.n_units**0.5))
     of_rows, of_clusters = score_products(family, theta, refinement, data)
     early = _before_first_events(family, theta, refinement, data, observed)
-    further = np.vstack([early, family.prior_factor(theta)])
+    further = np.vstack([early, family.prior_factor(theta), *([] if held is None else [held])])
     values, vectors = np.linalg.eigh(of_rows + further.T @ further)
     # A small ridge stands in for the directions that change nothing.
     factor = vectors / np.sqrt(np.maximum(values, 0) + 1e-12 * values.max(initial=1.0))

@@ -1,6 +1,6 @@
 """What the data say about parameters, where optima usually lie on the boundary."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -38,23 +38,19 @@ def _interval(parameter: Parameter, error: float, z: float) -> tuple[float, floa
 
 
 def information_factor(
-    family: Searchable, likelihood: Objective, theta: Array, score_products: Array | None = None
-) -> Array:
-    """A factor of theta's covariance, from the observed information.
+    family: Searchable, likelihood: Objective, theta: Array
+) -> tuple[Array, Array]:
+    """A factor of theta's covariance, from the observed information, and which columns are flat.
 
     The information is taken along the directions that keep boundary parameters where they are. One
     that is flat or curves the wrong way gets a variance so large that whatever moves along it is
-    marked as not determined. With the sum of the clusters' ``score_products``, it is a sandwich.
+    marked as not determined.
     """
     directions, prior = family.directions(theta), family.prior_factor(theta)
     information = curvature(likelihood, theta, directions)
     information += (prior @ directions).T @ (prior @ directions)
     values, vectors = np.linalg.eigh(np.nan_to_num(information, posinf=0, neginf=0))
-    factor = directions @ vectors / np.sqrt(np.maximum(values, 1e-8))
-    if score_products is None:
-        return factor
-    flat = values <= 1e-8
-    return np.hstack([sandwich(factor[:, ~flat], score_products), factor[:, flat]])
+    return directions @ vectors / np.sqrt(np.maximum(values, 1e-8)), values <= 1e-8
 
 
 def sandwich(factor: Array, score_products: Array) -> Array:
@@ -92,3 +88,16 @@ def table_of(parameters: list[Parameter], errors: Array) -> pd.DataFrame:
         rows[parameter.name] = row | {"status": status}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter").loc[list(rows)]
     return table[[*table.columns.drop("status"), "status"]]
+
+
+def with_open_ends(
+    table: pd.DataFrame, limits: Mapping[str, tuple[float, float, float]]
+) -> pd.DataFrame:
+    """A summary in which some effects have no error, but a lower and upper limit and a p-value."""
+    table = table.copy()
+    for name, (lower, upper, p) in limits.items():
+        with np.errstate(over="ignore"):
+            numbers = np.nan, lower, upper, np.exp(lower), np.exp(upper), p
+        table.loc[name, ["se", "lower", "upper", "ratio_lower", "ratio_upper", "p"]] = numbers
+        table.loc[name, "status"] = UNDETERMINED
+    return table

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from phfit._text import counted, listed
 from phfit.data.likelihood_terms import event_bounds
@@ -52,27 +53,41 @@ def plateau_level(components: Sequence[Component], data: Observations) -> float 
 
 
 def _plateau(result: FitResult) -> list[str]:
-    if result.components[0].family.has_cure:
+    if any(each.family.has_cure for each in result.components):
         return []
     if (level := plateau_level(result.components, result.rows())) is None:
         return []
     return [
         f"The survival levels off at about {level:.3g}: the fit's slowest part is really a "
         "plateau, so its mean life, late quantiles and final probabilities mean nothing. If some "
-        "units never fail, fit with cure=True."
+        "units never fail, fit a model with cure=True, such as SemiMarkovFitter(1, cure=True)."
     ]
 
 
-def _effects(result: FitResult) -> list[str]:
-    if result.covariates is None:
-        return []
-    table = result.summary
-    if not len(vague := table.index[(table["status"] == UNDETERMINED) & table["ratio"].notna()]):
-        return []
-    return [
-        f"The data do not determine {listed(vague)}. The column may separate the causes or the "
-        "censored units, or a category may have no events; remove or merge it."
-    ]
+def _one_sided(name: object, lower: float, upper: float) -> str:
+    side, limit = ("above", lower) if np.isinf(upper) else ("below", upper)
+    return f"{side} {limit:.3g} for {name!r}"
+
+
+def effect_warnings(table: pd.DataFrame) -> list[str]:
+    """Those for the effects in a summary that run off to infinity, or are not determined at all."""
+    vague = table[(table["status"] == UNDETERMINED) & table["ratio"].notna()]
+    found, is_open = [], np.isinf(vague["lower"]) != np.isinf(vague["upper"])
+    if len(own := vague[is_open]):
+        limits = list(map(_one_sided, own.index, own["ratio_lower"], own["ratio_upper"]))
+        more = f", and so on for {len(limits) - 4} more" if len(limits) > 4 else ""
+        found.append(
+            f"The estimate of {listed(own.index, 4)} runs off to infinity, as when a group has no "
+            "events, so the value shown is arbitrary. The data say only that the ratio is "
+            f"{', '.join(limits[:4])}{more}. For such units, go by the one-sided limits of bands "
+            "and forecasts, or merge the group with another."
+        )
+    if len(names := vague.index[~is_open]):
+        found.append(
+            f"The data do not determine {listed(names)}. The column may separate the causes or the "
+            "censored units, or a category may have no events; remove or merge it."
+        )
+    return found
 
 
 def _of_single_family(result: FitResult) -> list[str]:
@@ -92,11 +107,11 @@ def fit_warnings(result: FitResult) -> list[str]:
 
     The parts of a combination are not meant to be read, so they are not judged one by one.
     """
-    found = [] if result.components[0].name else _of_single_family(result)
+    found = _plateau(result) if result.components[0].name else _of_single_family(result)
     if not event_bounds(result.rows())[0].any():
         found.append(
             "No unit was seen working at any time, so the data do not determine how early failures "
             "came, and all times from this fit are arbitrary. Check lower_bound_col."
         )
-    separated = any("separates the causes" in message for message in found)
-    return found + _before_entry(result) + ([] if separated else _effects(result))
+    effects = [] if result.covariates is None else effect_warnings(result.summary)
+    return found + _before_entry(result) + effects

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
+import numpy as np
 import pandas as pd
 
 from phfit._types import Array
@@ -11,6 +12,8 @@ from phfit.cure.family import CURE_FRACTION
 from phfit.cure.profile import cure_limits
 from phfit.data.likelihood_terms import Terms, likelihood_terms
 from phfit.data.observations import Observations
+from phfit.effects.family import EffectsFamily
+from phfit.effects.runaway import Runaways, runaways
 from phfit.inference import information
 from phfit.inference.bootstrap import FailedRefit
 from phfit.inference.covariance import score_products
@@ -60,16 +63,28 @@ class Component:
 
     def table(self, data: Observations, terms: Terms) -> pd.DataFrame:
         """The parameters, with their errors."""
+        return self.estimates(data, terms)[0]
+
+    def estimates(self, data: Observations, terms: Terms) -> tuple[pd.DataFrame, Runaways | None]:
+        """The parameters with their errors, and any effects that run off to infinity."""
         family, theta, refinement = self.searchable.with_rows(data), self.theta, self.refinement
-        nodes = family.nodes(terms, refinement)
-        clusters = score_products(family, theta, refinement, data)[1] if data.robust else None
+        nodes, found = family.nodes(terms, refinement), None
         likelihood = family.log_likelihood(nodes, refinement)
-        factor = information.information_factor(family, likelihood, theta, clusters)
+        factor, flat = information.information_factor(family, likelihood, theta)
+        if isinstance(family, EffectsFamily):
+            found = runaways(family, theta, refinement, data, terms, factor)
+        if data.robust:
+            clusters = score_products(family, theta, refinement, data)[1]
+            factor = np.hstack([information.sandwich(factor[:, ~flat], clusters), factor[:, flat]])
         table = information.parameter_table(family.parameters, theta, factor)
+        if found is not None:
+            limits = {table.index[k]: own for k, own in found.limits.items()}
+            table = information.with_open_ends(table, limits)
         if family.has_cure and self.weight == 1 and not data.robust:
-            limits = cure_limits(family, theta, refinement, nodes)
-            table.loc[CURE_FRACTION, ["lower", "upper"]] = limits
-        return table
+            table.loc[CURE_FRACTION, ["lower", "upper"]] = cure_limits(
+                family, theta, refinement, nodes
+            )
+        return table, found
 
     def refitted(self, data: Observations, control: Control) -> "Component":
         """The fit to other rows, from a warm start."""

@@ -13,6 +13,8 @@ from phfit._types import Array
 from phfit.data.likelihood_terms import likelihood_terms
 from phfit.data.observations import Observations
 from phfit.data.tables import Dataset
+from phfit.effects.family import EffectsFamily
+from phfit.effects.runaway import Edge, Runaways, edges_at
 from phfit.inference import averaging, information
 from phfit.inference.bootstrap import Plan, replicate, resampled, whole_counts
 from phfit.inference.covariance import Covariance, Stencil, curve_covariance
@@ -138,16 +140,17 @@ class FitResult(ModelResult):
         return self.regression.baseline
 
     @cached_property
+    def _estimates(self) -> list[tuple[pd.DataFrame, Runaways | None]]:
+        terms = likelihood_terms(data := self.rows())
+        return [component.estimates(data, terms) for component in self.components]
+
+    @cached_property
     def _summary(self) -> pd.DataFrame:
-        data = self.rows()
-        if not (only := self.components[0]).name:
-            return only.table(data, likelihood_terms(data))
-        if self.covariates is None:  # a combination has no parameters of its own but the effects
+        if self.components[0].name and self.covariates is None:
             return information.table_of([], np.empty(0))
-        terms = likelihood_terms(data)
-        tables = [component.table(data, terms) for component in self.components]
-        parameters = [each.family.parameters(each.theta) for each in self.components]
-        return averaging.combined_table(self.weights, parameters, tables)
+        ((table, _),) = self._estimates
+        # A fit that chose its own parts has no parameters to be read but the effects.
+        return table[table["ratio"].notna()] if self.components[0].name else table
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -171,10 +174,20 @@ class FitResult(ModelResult):
         if self.stored is not None:
             return self.stored.covariances
         observed = cohort_request(self.first_units, "cumulative_incidence", np.empty(0))
+        found = None if self.covariates is None else self._estimates[0][1]
+        held, edges = (None, None) if found is None else (found.held, found.edges)
         return tuple(
-            curve_covariance(each.searchable, each.theta, each.refinement, self.rows(), observed)
+            curve_covariance(
+                each.searchable, each.theta, each.refinement, self.rows(), observed, held
+            )._replace(edges=edges)
             for each in self.components
         )
+
+    def edges(self, level: float) -> list[Edge]:
+        only, edges = self.components[0], self.covariances[0].edges
+        if edges is None or not isinstance(only.family, EffectsFamily):
+            return []
+        return edges_at(only.family, only.theta, 2 * only.refinement, edges, level)
 
     @cached_property
     def _stencils(self) -> list[Stencil]:
@@ -210,7 +223,8 @@ class FitResult(ModelResult):
         values, band = statistic(request)(self.regression), None
         if bands:
             limits = self.limits(request, values, 0.95, statistic)
-            band = limits["lower"][0], limits["upper"][0]
+            lower, upper = self.widened(request, values, limits, 0.95, statistic(request))
+            band = lower[0], upper[0]
         return plot_fit(Line(self.title, request.times, values[0], band), steps, ax, options)
 
     def remarks(self) -> list[str]:

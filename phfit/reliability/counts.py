@@ -8,6 +8,7 @@ Poisson rate's likelihood, which is normal in the cube root, and t is Student's,
 estimated too. For a normal score z, it is nearly the t of z**2 = (n - 1/2) log(1 + t**2 / n).
 """
 
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 
 import numpy as np
@@ -46,8 +47,21 @@ class PredictedCounts:
     freedom: Array
     most: Array
 
-    def quantile(self, level: float) -> Array:
-        """The least whole numbers that the counts stay within with this chance."""
+    def quantile(self, level: float, shifts: Sequence[Array] = ()) -> Array:
+        """The least whole numbers that the counts stay within with this chance.
+
+        ``shifts`` are the means' moves, at the same chance, by effects that run off to infinity.
+        Of a group with no failures the rate is then exponential, and so the count geometric.
+        """
+        found, tail, sign = self._quantile(level), min(level, 1 - level), np.sign(level - 0.5)
+        if not len(shifts):
+            return found
+        mean = np.max(sign * np.array(shifts), axis=0).clip(1e-300) / -np.log(tail)
+        further = np.ceil(-np.log(tail) / np.log1p(1 / mean) - 1)
+        wider = np.round(self.mean + sign * np.hypot(found - self.mean, further))
+        return np.where(further > 0, np.clip(wider, 0, np.ceil(self.most * _NEARLY_ONE)), found)
+
+    def _quantile(self, level: float) -> Array:
         law = _MixedCount(self)
         low, high = np.full(law.hazard.shape, -1.0), np.ceil(np.reshape(self.mean, (-1, 1)))
         most, reached = np.ceil(law.most * _NEARLY_ONE), level * _NEARLY_ONE

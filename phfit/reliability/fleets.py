@@ -13,7 +13,7 @@ from phfit.data.designs import no_covariates
 from phfit.data.oversights import COUNT_NAMES
 from phfit.io.columns import column, non_negative, refuse_rows
 from phfit.models.checks import as_times
-from phfit.models.regression import Regression, Request
+from phfit.models.regression import Predictor, Request
 from phfit.parametric.result import FitResult
 from phfit.terms.covariates import as_rows
 
@@ -78,7 +78,7 @@ class Fleet:
         return replace(taken, count=taken.count * hits * sizes.sum() / most / sizes[places])
 
 
-def failure_chances(model: Regression, fleet: Fleet, ages: Array) -> Array:
+def failure_chances(model: Predictor, fleet: Fleet, ages: Array) -> Array:
     """The chances of failing between now and some later ages, by unit, age and cause."""
     return model.curves(Request("cumulative_incidence", ages, fleet.designs, None, fleet.age))
 
@@ -139,7 +139,9 @@ def _refuse_failed(result: FitResult, frame: pd.DataFrame) -> None:
     codes, labels = pd.factorize(events)
     texts = np.array([folded(plain(label)) for label in labels], dtype=object)
     if options.status_col is None:
-        failed = np.isin(texts, [folded(cause) for cause in description.causes])
+        unknown = options.unknown_cause
+        others = [] if unknown is None else list(np.ravel(np.array(unknown, dtype=object)))
+        failed = np.isin(texts, [folded(plain(x)) for x in (*description.causes, *others)])
     else:
         failed = ~np.isin(texts, [folded(label) for label in description.censoring_labels])
     remedy = "A fleet holds the units still in service, so remove those rows, or that column."

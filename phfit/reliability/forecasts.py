@@ -1,6 +1,6 @@
 """The failures to expect in a fleet, with prediction limits, spares and costs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import NamedTuple, TypedDict
@@ -13,7 +13,7 @@ from phfit._errors import DataError, ModelError
 from phfit._text import listed
 from phfit._types import Array, Label
 from phfit.inference.bands import checked_level
-from phfit.models.regression import Regression
+from phfit.models.regression import Predictor
 from phfit.parametric.result import FitResult, combined
 from phfit.reliability.counts import PredictedCounts
 from phfit.reliability.fleets import (
@@ -47,12 +47,16 @@ class ForecastOptions(TypedDict, total=False):
 
 
 class Totals(NamedTuple):
-    """By horizon and column: a sum's mean and variance, and the mean's unseen part and error."""
+    """By horizon and column: a sum's mean and variance, and the mean's unseen part and error.
+
+    ``shifts`` gives, for a level, how far the mean moves at each of the fit's edges.
+    """
 
     mean: Array
     variance: Array
     unseen: Array
     error: Array
+    shifts: Callable[[float], list[Array]]
 
 
 @dataclass(frozen=True)
@@ -106,12 +110,20 @@ class _Forecast:
             later = Replacements(result.regression, few, self.horizons, self.values)
             totals += later.totals(result.regression, many, result.description.last_time)
 
-        def means(model: Regression) -> Array:
+        def means(model: Predictor) -> Array:
             first = np.tensordot(units.count, failure_chances(model, units, ages), 1) @ self.values
             return first + later.means(model, few) if replace else first
 
         errors = np.zeros_like(totals[0]) if plug_in else result.standard_errors(means)
-        return Totals(*np.maximum([*totals, errors], 0))
+
+        def shifts(level: float) -> list[Array]:
+            if plug_in or not (edges := result.edges(level)):
+                return []
+            centre = means(result.regression)
+            return [means(edge) - centre for edge in edges]
+
+        mean, variance, unseen, errors = np.maximum([*totals, errors], 0)
+        return Totals(mean, variance, unseen, errors, shifts)
 
 
 def _costs(cost: Costs, causes: tuple[Label, ...]) -> Array:
@@ -175,13 +187,18 @@ def forecast(
     law = PredictedCounts(
         totals.mean / steps, totals.variance / steps**2, totals.error / steps, freedom, most / steps
     )
+
+    def quantile(chance: float) -> Array:
+        shifts = totals.shifts(abs(2 * chance - 1))
+        return law.quantile(chance, [shift / steps for shift in shifts])
+
     # Failures only accumulate, so lower limits hold at later horizons, and upper ones earlier.
-    lower = np.maximum.accumulate(law.quantile((1 - level) / 2) * steps)
-    upper = _rising(law.quantile((1 + level) / 2) * steps)
+    lower = np.maximum.accumulate(quantile((1 - level) / 2) * steps)
+    upper = _rising(quantile((1 + level) / 2) * steps)
     figures = {"expected": totals.mean, "lower": lower, "upper": upper}
     figures["extrapolated"] = np.minimum(totals.unseen / np.maximum(totals.mean, 1e-300), 1)
     if service_level is not None:
-        figures["spares"] = _rising(law.quantile(service_level))
+        figures["spares"] = _rising(quantile(service_level))
     table = {name: each[:, :-1] for name, each in figures.items()}
     if cost is not None:
         for name, each in {"cost": totals.mean, "cost_lower": lower, "cost_upper": upper}.items():

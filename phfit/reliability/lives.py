@@ -1,5 +1,6 @@
 """Quantiles and the mean of a life, with limits from the fit's covariance alone."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,10 +10,11 @@ from numpy.typing import ArrayLike
 from phfit._errors import DataError, ModelError
 from phfit._text import listed
 from phfit._types import Array
+from phfit.cure.family import CURE_FRACTION
 from phfit.data.cohort import Cohort
 from phfit.inference import bands
 from phfit.models.checks import checked_array
-from phfit.models.regression import Regression, Request
+from phfit.models.regression import Predictor, Regression, Request
 from phfit.parametric.result import FitResult, combined
 from phfit.reliability.crossing import first_times
 from phfit.reliability.hazard_limits import HazardBand, log_times_reaching
@@ -42,6 +44,14 @@ def at_means(result: FitResult) -> Array:
     return np.zeros((1, 0 if result.covariates is None else result.covariates.width))
 
 
+def cure_limits_of(result: FitResult) -> tuple[float, float] | None:
+    """The 95% limits of the cure fraction, if the fit has one. Missing ones are 0 and 1."""
+    if CURE_FRACTION not in result.summary.index:
+        return None
+    lower, upper = result.summary.loc[[CURE_FRACTION], ["lower", "upper"]].to_numpy()[0]
+    return float(np.nan_to_num(lower)), float(np.nan_to_num(upper, nan=1))
+
+
 def _hazard_of(chances: Array) -> Array:
     return -np.log1p(-np.clip(chances, 1e-300, 1 - 1e-16))
 
@@ -56,13 +66,14 @@ class LifeCurves:
         self._result, self._units = result, units
         self._quick = combined(result.components, quick=True)
         self._is_discrete = result.model.is_discrete
+        self._at_edges: dict[float, list[Array]] = {}
 
-    def _read(self, model: Regression, kind: str, times: Array) -> Array:
+    def _read(self, model: Predictor, kind: str, times: Array) -> Array:
         if isinstance(self._units, Cohort):
             return observed_curves(model, self._units, kind, times)
         return model.curves(self._units._replace(kind=kind, times=times))[0]
 
-    def hazards(self, model: Regression, times: Array) -> Array:
+    def hazards(self, model: Predictor, times: Array) -> Array:
         """-log(1 - F) by time and column."""
         chances = self._read(model, _INCIDENCE, times)
         total = _hazard_of(chances.sum(axis=1))
@@ -103,6 +114,9 @@ class LifeCurves:
             marks = np.interp(_LOGITS, np.maximum.accumulate(found), u)
             u = np.unique(np.append(marks, np.linspace(marks[0], marks[-1], _EVEN_TIMES)).round(6))
             found = logits(u)
+        if self._result.edges(0.95):  # a limit may lie within the data, and the estimate far off
+            start = np.log(self._result.description.last_time) - 8
+            u = np.append(u, np.linspace(start, max(start + 12, u[0]), 100))
         times = since + np.exp(u)
         return np.union1d(np.ceil(times), [1, 2]) if self._is_discrete else np.unique(times)
 
@@ -129,7 +143,9 @@ class LifeCurves:
             found = self.hazards(model, np.append(times, np.inf))
             relative = found[:-1] / hazards
             rises = relative - np.pad(relative[pivots, None], ((1, 0), (0, 0), (0, 0)))
-            return np.concatenate([rises.ravel(), np.exp(-found[-1]), [to_mean @ relative[:, -1]]])
+            final = -np.expm1(-found[-1])
+            final[:-1] /= final[-1] if self._is_given_failure else 1
+            return np.concatenate([rises.ravel(), final, [to_mean @ relative[:, -1]]])
 
         errors, count = self._result.standard_errors(statistic), hazards.shape[1]
         own, *of_rises = errors[: -count - 1].reshape(-1, *hazards.shape)
@@ -141,12 +157,25 @@ class LifeCurves:
         ]
         return found, errors[-count - 1 : -1], float(errors[-1])
 
+    def _limits(self, column: int, level: float, narrowing: float = 1.0) -> list[Array]:
+        """The lower and upper limits of a column's log hazard, on the grid."""
+        band = self._errors[0][column]
+        limits = list(band.limits(narrowing * band.multiplier(level)))
+        if level not in self._at_edges:
+            edges = self._result.edges(level)
+            self._at_edges[level] = [np.log(self.hazards(edge, self._times)) for edge in edges]
+        if not (logs := [own[:, column] for own in self._at_edges[level]]):
+            return limits
+        found = bands.widened(band.values, limits, logs, in_logs=True)
+        lower, upper = np.clip(found, -700, 700)
+        return [np.maximum.accumulate(lower), np.minimum.accumulate(upper[::-1])[::-1]]
+
     def band(self, times: Array, level: float) -> tuple[Array, Array]:
         """The limits of the chances at positive times, by time and column."""
         arms = [
             [np.interp(np.log(times), band.log_times, limit - band.values) for limit in limits]
-            for band in self._errors[0]
-            for limits in [band.limits(band.multiplier(level))]
+            for column, band in enumerate(self._errors[0])
+            for limits in [self._limits(column, level)]
         ]
         factors = np.exp(np.minimum(np.transpose(arms, (1, 2, 0)), 600))
         lower, upper = -np.expm1(-self.hazards(self._result.regression, times) * factors)
@@ -170,7 +199,7 @@ class LifeCurves:
     ) -> tuple[Array, Array]:
         """The times between which the band holds each share."""
         band, targets = self._errors[0][column], np.log(_hazard_of(shares))
-        lower, upper = band.limits(band.multiplier(level))
+        lower, upper = self._limits(column, level)
         earliest, central, latest = (
             log_times_reaching(band.log_times, curve, targets, self._final[column] == 1)
             for curve in (upper, band.values, lower)
@@ -184,9 +213,37 @@ class LifeCurves:
             first, last = np.ceil([first, last])
         return np.minimum(first, estimates), np.maximum(last, estimates)
 
-    def final_limits(self, estimates: Array, level: float) -> tuple[Array, Array]:
-        """The limits of each cause's chance of ever striking."""
-        return bands.probability_limits(estimates, self._errors[1][:-1], level)
+    @property
+    def _is_given_failure(self) -> bool:
+        """Whether the final chances' errors are of the causes' shares among those that fail."""
+        return cure_limits_of(self._result) is not None
+
+    def final_limits(self, estimates: Array, level: float) -> Sequence[Array]:
+        """The limits of each cause's chance of ever striking.
+
+        With cure it is the product of the chance of failing, whose limits are the summary's, and
+        the cause's share. Their relative arms are combined as standard errors would be.
+        """
+        errors, failing = self._errors[1][:-1], estimates.sum()
+        if (cure := cure_limits_of(self._result)) is None:
+            limits = np.array(bands.probability_limits(estimates, errors, level))
+        else:
+            shares, ends = estimates / failing, 1 - np.array(cure)[::-1, None]
+            of_shares = np.array(bands.probability_limits(shares, errors, level))
+            with np.errstate(all="ignore"):
+                arms = np.hypot(np.log(of_shares / shares), np.log(ends / failing))
+                limits = np.fmin(estimates * np.exp(arms * [[-1], [1]]), of_shares[1] * ends[1])
+            limits[0] = np.fmin(limits[0], estimates)
+        edges = [
+            self._read(x, _INCIDENCE, np.array([np.inf]))[0] for x in self._result.edges(level)
+        ]
+        return list(np.clip(bands.widened(estimates, list(limits), edges), 0, 1))
+
+    def _least_area(self, level: float) -> float:
+        """A lower limit of the mean that rests on no tail: the area within the follow-up."""
+        times, last = self._times, self._result.description.last_time
+        survival = np.exp(-np.exp(np.minimum(self._limits(-1, level)[1], 600)))
+        return float(np.diff(np.minimum(times, last), prepend=0) @ survival)
 
     def mean_limits(self, estimate: float, level: float) -> tuple[float, float]:
         """The areas under the survival's limits.
@@ -194,25 +251,27 @@ class LifeCurves:
         No curve need lie on a limit at all times at once, so the band is first narrowed by the
         share that makes this the delta method's interval when there are many failures.
         """
-        if self._final[-1] < 1:
-            return estimate, estimate
+        least_cure, most_cure = cure_limits_of(self._result) or (0.0, 0.0)
+        if self._final[-1] < 1:  # the mean is finite only if no unit is cured
+            return estimate if least_cure else self._least_area(level), estimate
         band, error = self._errors[0][-1], self._errors[2]
         slopes = self._areas * np.exp(band.values - np.exp(band.values))
         narrowing = np.fmin(error / max(float(slopes @ band.errors), 1e-300), 1)
-        lower, upper = band.limits(narrowing * band.multiplier(level))
+        lower, upper = self._limits(-1, level, narrowing)
         least, area, most = (_mean_life(band.log_times, z) for z in (upper, band.values, lower))
-        if not np.isfinite(area):
+        if not np.isfinite(area) or lower[-1] == -700:
             return min(least, estimate), np.inf
         # A flexible model's band says little far out, where few units are left to move the mean.
         longest = np.exp(min(bands.LONGEST_ARM * band.multiplier(level) * error / area, 600))
         factor = min(most / area, longest)
-        return estimate * least / area, estimate * factor if factor < _BOUNDLESS else np.inf
+        is_bounded = factor < _BOUNDLESS and not most_cure
+        return estimate * least / area, estimate * factor if is_bounded else np.inf
 
 
 class NetCurves(LifeCurves):
     """Each cause as if it acted alone: with its own cumulative hazard."""
 
-    def hazards(self, model: Regression, times: Array) -> Array:
+    def hazards(self, model: Predictor, times: Array) -> Array:
         grid = np.union1d(times, self._times)
         found = super().hazards(model, grid)
         # The total's rise in each short step is shared out as the failures in it are.
@@ -286,13 +345,9 @@ def life_quantiles(
 def _life_limits(result: FitResult, estimates: Array) -> Array:
     """The limits of the mean, the median and the final probabilities."""
     curves = LifeCurves(result, Request(_INCIDENCE, np.empty(0), at_means(result)))
-    return np.column_stack(
-        [
-            curves.mean_limits(estimates[0], 0.95),
-            curves.quantile_limits(np.array([0.5]), estimates[1:2], -1, 0.95),
-            curves.final_limits(estimates[2:], 0.95),
-        ]
-    )
+    median = curves.quantile_limits(np.array([0.5]), estimates[1:2], -1, 0.95)
+    mean, final = curves.mean_limits(estimates[0], 0.95), curves.final_limits(estimates[2:], 0.95)
+    return np.column_stack([mean, median, np.array(final)])
 
 
 def life_summary(result: Result) -> pd.DataFrame:

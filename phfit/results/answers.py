@@ -86,7 +86,8 @@ def band_table(
             if simultaneous:
                 is_probability = own.kind not in (*RATES, *DURATIONS, "visits")
                 limits = bands.simultaneous_limits(estimate, curves, level, is_probability)
-            found = dict(zip(("lower", "upper"), limits, strict=True))
+            lower, upper = result.widened(own, estimate, limits, level)
+            found = {"lower": lower, "upper": upper}
         lower, upper = np.minimum(found["lower"], estimate), np.maximum(found["upper"], estimate)
         return {"estimate": estimate} | found | {"lower": lower, "upper": upper}
 

@@ -21,12 +21,18 @@ MONOTONE = ("cumulative_incidence", "survival", "first_passage")
 DURATIONS = (*AREAS, "time_in_state")
 
 
+def most_of(request: Request) -> Array | float:
+    """The greatest value that a curve can have."""
+    if request.kind in DURATIONS:
+        return np.maximum(horizons(request), 1e-300)
+    return np.inf if request.kind in (*RATES, "visits") else 1.0
+
+
 def limits_of(request: Request, estimate: Array, errors: Array, level: float) -> dict[str, Array]:
     """A curve's lower and upper limits, on a scale that keeps them within its range."""
     if request.kind in (*RATES, "visits"):
         lower, upper = positive_limits(estimate, errors, level)
         return {"lower": lower, "upper": upper}
-    # As a share of its horizon, a duration is a probability.
-    most = np.maximum(horizons(request), 1e-300) if request.kind in DURATIONS else 1
+    most = most_of(request)  # as a share of its horizon, a duration is a probability
     lower, upper = probability_limits(estimate / most, errors / most, level)
     return {"lower": lower * most, "upper": upper * most}

@@ -1,7 +1,7 @@
 """A fit whose curves are a function of estimated parameters, so that the delta method applies."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -16,12 +16,12 @@ from phfit.data.cohort import Cohort, is_closed
 from phfit.data.designs import distinct_rows, representative_rows
 from phfit.data.observations import Observations
 from phfit.data.population import Population
-from phfit.inference.bands import rising_limits
+from phfit.inference.bands import rising_limits, widened
 from phfit.inference.bootstrap import Plan
 from phfit.inference.contrasts import Contrast, gaps
 from phfit.models.regression import Predictor, Request
 from phfit.models.time_lost import FOR_ERRORS, PRECISE
-from phfit.results.kinds import MONOTONE, OF_STATES, limits_of
+from phfit.results.kinds import MONOTONE, OF_STATES, limits_of, most_of
 from phfit.results.result import Result
 from phfit.terms.covariates import as_rows
 
@@ -64,6 +64,13 @@ class ModelResult(Result):
     def standard_errors(self, statistic: Statistic) -> Array:
         """The delta method's errors of any smooth function of the predictor."""
 
+    def edges(self, level: float) -> Sequence[Predictor]:
+        """Where effects run off to infinity, the predictors at the ends of their confidence region.
+
+        They come in pairs: where the data stop such an effect, and far out along it.
+        """
+        return ()
+
     def resample(self, statistic: Statistic, plan: Plan) -> tuple[Array, int]:
         """Such a function on refits to resampled units, and the number that failed."""
         raise ModelError(f"This fit ({self.title}) has only method='delta'.")
@@ -81,10 +88,26 @@ class ModelResult(Result):
     def replicates(self, request: Request, plan: Plan) -> tuple[Array, int]:
         return self.resample(self.statistic(request), plan)
 
+    def widened(
+        self,
+        request: Request,
+        estimate: Array,
+        limits: Sequence[Array],
+        level: float,
+        statistic: Statistic | None = None,
+    ) -> Sequence[Array]:
+        if not (edges := self.edges(level)):
+            return limits
+        statistic = statistic or self.statistic(request, FOR_ERRORS)
+        found = widened(estimate, limits, [statistic(edge) for edge in edges])
+        return [np.clip(limit, 0, most_of(request)) for limit in found]
+
     def band(self, request: Request, estimate: Array, level: float) -> dict[str, Array]:
-        return self.limits(
+        found = self.limits(
             for_errors(request), estimate, level, lambda own: self.statistic(own, FOR_ERRORS)
         )
+        lower, upper = self.widened(request, estimate, found, level)
+        return {"lower": lower, "upper": upper}
 
     def limits(
         self,
@@ -92,8 +115,8 @@ class ModelResult(Result):
         estimate: Array,
         level: float,
         statistic_of: Callable[[Request], Statistic],
-    ) -> dict[str, Array]:
-        """The band of a curve, however it is found from a predictor."""
+    ) -> tuple[Array, Array]:
+        """The delta method's band of a curve, however it is found from a predictor."""
         both, values, count = request, estimate, request.times.shape[-1]
         if request.kind in MONOTONE:
             # Fixed anchors, so that a limit does not depend on which other times are asked for.
@@ -103,7 +126,7 @@ class ModelResult(Result):
         limits = limits_of(both, values, self.standard_errors(statistic_of(both)), level)
         order = -both.times if request.kind == "survival" else both.times
         lower, upper = rising_limits(limits["lower"], limits["upper"], order, count)
-        return {"lower": np.minimum(lower, estimate), "upper": np.maximum(upper, estimate)}
+        return np.minimum(lower, estimate), np.maximum(upper, estimate)
 
     def rows(self) -> Observations:
         """The data."""
@@ -167,7 +190,7 @@ class ModelResult(Result):
             return lambda other: np.stack(np.split(of_all(other), len(units)), axis=1)
 
         sample, weights = _few_units(worlds, population.weight)
-        by_unit = curves_of(worlds, PRECISE)(self.predictor)
+        by_unit = (of_all := curves_of(worlds, PRECISE))(self.predictor)
         of_sample, n_failed = curves_of(sample, FOR_ERRORS), None
 
         def statistic(other: Predictor) -> Array:
@@ -183,9 +206,12 @@ class ModelResult(Result):
         errors = np.sqrt(errors**2 + _sampling_variance(population, by_unit))
         by, labels = ("state", self.states) if request.kind in OF_STATES else ("cause", self.causes)
         head = name, values, request.kind, request.times, labels
-        return Contrast(
-            *head, population.mean(by_unit), errors, n_failed, self.description.last_time, by
-        )
+
+        def at_edges(level: float) -> list[Array]:
+            return [gaps(population.mean(of_all(edge))) for edge in self.edges(level)]
+
+        last = self.description.last_time
+        return Contrast(*head, population.mean(by_unit), errors, n_failed, last, by, at_edges)
 
 
 def _variable(result: ModelResult, name: Label) -> str:

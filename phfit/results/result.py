@@ -6,7 +6,7 @@ bands, contrasts, printing and saving are written once, in those terms.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
@@ -113,6 +113,12 @@ class Result(ABC):
     def band(self, request: Request, estimate: Array, level: float) -> dict[str, Array]:
         """The columns "lower" and "upper" of pointwise limits, and any others."""
         return limits_of(request, estimate, self.errors(request), level)
+
+    def widened(
+        self, request: Request, estimate: Array, limits: Sequence[Array], level: float
+    ) -> Sequence[Array]:
+        """Lower and upper limits, with room for any effects that run off to infinity."""
+        return limits
 
     def replicates(self, request: Request, plan: Plan) -> tuple[Array, int]:
         """The curves of refits to resampled units, and the number of those that failed."""
