@@ -16,13 +16,12 @@ from phfit.inference.bands import checked_level
 from phfit.models.regression import Predictor
 from phfit.parametric.result import FitResult, combined
 from phfit.reliability.counts import PredictedCounts
+from phfit.reliability.fleet_tables import FleetColumns, read_fleet
 from phfit.reliability.fleets import (
     Fleet,
-    FleetColumns,
     ages_after,
     checked_horizons,
     failure_chances,
-    read_fleet,
 )
 from phfit.reliability.lives import cause_labels
 from phfit.reliability.replacements import Replacements

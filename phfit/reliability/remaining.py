@@ -9,13 +9,12 @@ from phfit._types import Array, Label
 from phfit.models.regression import Regression
 from phfit.parametric.result import FitResult
 from phfit.reliability.crossing import first_times
+from phfit.reliability.fleet_tables import FleetColumns, read_fleet
 from phfit.reliability.fleets import (
     Fleet,
-    FleetColumns,
     ages_after,
     checked_horizons,
     failure_chances,
-    read_fleet,
     row_codes,
 )
 

@@ -25,7 +25,7 @@ from phfit.reliability.fleets import Fleet, ages_after, failure_chances, row_cod
 
 _SIZES = 2 ** np.arange(5, 12)
 _TOLERANCE, _ROUGH = 1e-4, 1e-2
-_MOST_STEPS = 2**15
+_MOST_STEPS, _MOST_LIVES = 2**15, 1e7
 
 
 @dataclass(frozen=True)
@@ -131,6 +131,17 @@ class _Renewals:
         return self._summed(self._of_replacements(late) * reaches @ self._values)
 
 
+def _refuse_countless_lives(model: Regression, units: Fleet, horizon: float) -> None:
+    """A life far shorter than a cell is lost to rounding."""
+    short = units.rate[:, None] * horizon / _MOST_LIVES
+    if (model.log_survival(short, units.designs) < np.log(0.5)).any():
+        raise DataError(
+            f"A horizon of {horizon:g} spans over {_MOST_LIVES:,.0f} lives, which is too many to "
+            "count with replace=True. Check the unit of the horizon and the rate of use. In the "
+            "long run, each unit fails once in every mean life."
+        )
+
+
 class Replacements:
     """What replacement adds at rising horizons, on lattices that suit a model and some units."""
 
@@ -145,6 +156,7 @@ class Replacements:
                 )
             self.lattices = [_WholeSteps(later, int(steps) + 3)]
         elif len(later):
+            _refuse_countless_lives(model, units, later[-1])
             reaches = lattice.level_reaches(later, later[-1])
             self.lattices = [
                 self._fine_enough(model, units, later[reaches == reach])

@@ -114,3 +114,43 @@ def test_the_command_line_and_the_test_of_fit(tmp_path, capsys):
     assert phfit.load(tmp_path / "fit.json").cure_fraction_ == pytest.approx(fit.cure_fraction_)
     with warnings_allowed():
         assert fit.goodness_of_fit(n_boot=19).p_value > 0.05
+
+
+def doubtful_cure(seed):
+    life = np.random.default_rng(seed).exponential(size=100)
+    frame = pd.DataFrame({"time": np.minimum(life, 2.5), "cause": 1 * (life < 2.5)})
+    with warnings_allowed():
+        return phfit.SemiMarkovFitter(1, sojourn="exponential", cure=True).fit(frame)
+
+
+@pytest.mark.parametrize("seed", [0, 2, 3])
+def test_life_figures_agree_with_the_limits_of_the_cure_fraction(seed):
+    fit = doubtful_cure(seed)
+    least, most = fit.summary.loc["cure_fraction", ["lower", "upper"]]
+    mean, _, final = fit.life_summary.itertuples()
+    assert least == 0 < most and 0.5 < mean.lower < 1.1 and mean.upper == np.inf
+    assert (final.lower, final.upper) == pytest.approx((1 - most, 1))
+
+
+def plateau(n=500):
+    rng = np.random.default_rng(1)
+    life = np.where(rng.random(n) < 0.6, np.inf, rng.weibull(1.5, n))
+    return pd.DataFrame({"time": np.minimum(life, 10), "cause": 1 * (life < 10), "x": range(n)})
+
+
+def test_final_probabilities_of_two_causes_past_the_last_failure_are_binomial():
+    frame = plateau().assign(cause=lambda d: d.cause * (1 + (d.x % 3 == 0)))
+    life = phfit.SemiMarkovFitter(1, cure=True).fit(frame).life_summary
+    assert life.loc["mean life", "lower"] == np.inf
+    for row in life[2:].itertuples():
+        arm = 1.96 * np.sqrt(row.estimate * (1 - row.estimate) / len(frame))
+        assert row.upper - row.lower == pytest.approx(2 * arm, rel=0.05)
+
+
+def test_the_automatic_fit_warns_of_a_plateau_with_advice_that_works():
+    with pytest.warns(
+        phfit.ConvergenceWarning, match=r"levels off.*SemiMarkovFitter\(1, cure=True"
+    ):
+        phfit.AutoFitter().fit(plateau(), hazard_formula="x")
+    fit = phfit.SemiMarkovFitter(1, cure=True).fit(plateau(), hazard_formula="x")
+    assert fit.cure_fraction_ == pytest.approx(0.6, abs=0.06)
