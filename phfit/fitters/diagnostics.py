@@ -233,12 +233,15 @@ class Diagnostics(LikelihoodFitter):
         color: Colours | None = None,
         label: str | None = None,
     ) -> "Axes":
-        """Draw the time, odds or hazard ratios with their 95% intervals; return the Axes."""
+        """Draw the ratios with their 95% intervals, and return the Axes.
+
+        A number's ratio is for a stated step, and a level's against its reference.
+        """
         if "ratio" not in (table := self._fitted.summary):
             raise ModelError(
                 "This fit has no covariates. Fit with formula=, cause_formula= or hazard_formula=."
             )
-        return effects.plot_forest(table[table["ratio"].notna()], ax, PlotOptions(color, label))
+        return effects.plot_forest(table, ax, PlotOptions(color, label), self._fitted.covariates)
 
 
 def fit_result_of(fitter: Diagnostics) -> FitResult:

@@ -13,6 +13,7 @@ from phfit.parametric.component import Component
 from phfit.parametric.result import FitResult, combined
 
 _PLATEAU = 0.1  # the hazard to come in a second follow-up, as a share of that in the first
+_ABSURD = 100.0  # follow-ups in a mean life
 
 
 def not_converged(max_iter: int, accelerate: bool = True) -> str:
@@ -56,6 +57,9 @@ def _plateau(result: FitResult) -> list[str]:
     if any(each.family.has_cure for each in result.components):
         return []
     if (level := plateau_level(result.components, result.rows())) is None:
+        return []
+    # An automatic fit explains any plateau, and warns only where its mean life would mislead.
+    if result.components[0].name and result.model.mean() < _ABSURD * result.description.last_time:
         return []
     return [
         f"The survival levels off at about {level:.3g}: the fit's slowest part is really a "

@@ -46,8 +46,8 @@ class HeldOut:
     """By model, the log-likelihood of each held-out unit or cluster, of which ``counts`` were seen.
 
     A model whose refit failed has no entry. ``brier`` has scores by cause, at ``brier_times``.
-    ``predicted`` has the incidences behind those by row, time and cause, each from the fit that did
-    not see that row; they are NaN for a row that was never held out.
+    ``predicted`` has the incidences at ``horizon`` by row and cause, each from the fit that did not
+    see that row; they are NaN for a row that was never held out.
     """
 
     counts: Array
@@ -55,6 +55,7 @@ class HeldOut:
     brier: dict[str, Array] = field(default_factory=dict)
     predicted: dict[str, Array] = field(default_factory=dict)
     brier_times: Array | None = None
+    horizon: float = 0.0
     remarks: list[str] = field(default_factory=list)
 
     def total(self, name: str) -> float:
@@ -116,23 +117,23 @@ def _validate(found: HeldOut, model: ComparedModel, data: Observations, folds: l
     data = replace(data, covariates=model.dataset.data.covariates)
     scores, brier = [], np.zeros(len(data.causes))
     times = np.empty(0) if found.brier_times is None else found.brier_times
-    incidences = np.zeros((len(data), len(times), len(data.causes)))
+    incidences = np.zeros((len(data), len(data.causes)))
     for weight in folds:
         training, test = data.reweighted(data.weight - weight), data.reweighted(weight)
         parts = _refitted(model, model.reading(training))
         logs = for_held_out(parts, training.n_units).row_logs(test)
         scores.append(_by_group(data, weight, logs)[1])
         if len(times):
-            request = Request("cumulative_incidence", times, test.designs)
+            request = Request("cumulative_incidence", np.append(times, found.horizon), test.designs)
             predicted = combined(parts, quick=True).curves(request)
-            brier += weight.sum() * brier_scores(test, times, predicted, data).mean(axis=0)
-            incidences[weight > 0] += predicted * test.weight[:, None, None]
+            brier += weight.sum() * brier_scores(test, times, predicted[:, :-1], data).mean(axis=0)
+            incidences[weight > 0] += predicted[:, -1] * test.weight[:, None]
     if np.isfinite(joined := np.concatenate(scores)).all():
         found.scores[model.name] = joined
     found.brier[model.name] = brier / np.sum(folds)
     if len(times):
         with np.errstate(invalid="ignore"):  # a count is dealt out to several folds
-            found.predicted[model.name] = incidences / np.sum(folds, axis=0)[:, None, None]
+            found.predicted[model.name] = incidences / np.sum(folds, axis=0)[:, None]
 
 
 def _brier_times(data: Observations, remarks: list[str]) -> Array | None:
@@ -163,6 +164,7 @@ def cross_validate(
     data: Observations,
     rounded_to: float | None,
     progress: bool | None,
+    horizon: float = 0.0,
 ) -> HeldOut:
     """Score each model on the same folds.
 
@@ -175,7 +177,9 @@ def cross_validate(
         reason = f"There is no cross-validation: it needs {_LEAST_UNITS} units or clusters."
         return HeldOut(np.empty(0), remarks=[reason])
     counts = np.concatenate([_by_group(data, w, w[w > 0])[0] for w in folds])
-    found = HeldOut(counts, brier_times=_brier_times(data, remarks), remarks=remarks)
+    found = HeldOut(
+        counts, brier_times=_brier_times(data, remarks), horizon=horizon, remarks=remarks
+    )
     scored = data if rounded_to is None else replace(data, resolution=rounded_to)
     with progress_bar(len(models), "cross-validation", progress) as bar, warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # a refit ends as converged or not

@@ -153,8 +153,8 @@ def test_held_out_incidences_come_from_the_fit_that_did_not_see_the_row():
     frame = weibull_sample(1, 100).assign(x=np.arange(100) % 2)
     dataset = read_for_fitting(frame, DataOptions(hazard_formula="x"))
     fit = phfit.IndependentRisksFitter("exponential").fit(frame, hazard_formula="x")
-    found = cross_validate([ComparedModel("one", fit, dataset, 0)], dataset.data, None, False)
+    found = cross_validate([ComparedModel("one", fit, dataset, 0)], dataset.data, None, False, 0.7)
     for test in folds_of(frame) > 0:
         means = frame[~test].groupby("x")["time"].mean()[frame["x"][test]].to_numpy()
-        right = -np.expm1(-found.brier_times / means[:, None])
-        np.testing.assert_allclose(found.predicted["one"][test, :, 0], right, atol=1e-3)
+        right = -np.expm1(-0.7 / means)
+        np.testing.assert_allclose(found.predicted["one"][test, 0], right, atol=1e-3)
