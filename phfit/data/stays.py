@@ -99,6 +99,12 @@ def _through_the_door(
     time = numbers(column(frame, options.duration_col, "duration_col"), options.time_unit)
     if options.entry_col is not None:
         start = numbers(column(frame, options.entry_col, "entry_col"), options.time_unit)
+        if 10 * (start > time).sum() > len(time) > 10:
+            remedy = (
+                "With entry_col, duration_col is the time at which a row stops, not its length."
+            )
+            starts = column(frame, options.entry_col, "entry_col")
+            refuse_rows(starts, start > time, "an entry after the exit time", remedy)
         if (is_instant := np.isclose(start, time, rtol=_SAME, atol=0) & (time > 0)).any():
             own = replace(own, entry_col=np.where(is_instant, 0, start))
     for _, series in frame.items():

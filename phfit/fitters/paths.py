@@ -18,7 +18,7 @@ from phfit.data.likelihood_terms import Terms, likelihood_terms, zero_time_note
 from phfit.data.observations import Observations
 from phfit.data.options import DataOptions, data_options
 from phfit.data.population import variables_in
-from phfit.data.stay_rows import CLOCKS, RESET, Stays
+from phfit.data.stay_rows import CLOCKS, FORWARD, RESET, Stays
 from phfit.data.stays import StayColumns, read_stays
 from phfit.data.tables import Dataset, counted_rows, observe
 from phfit.fitters.base import cloned, result_of, with_result
@@ -40,10 +40,10 @@ from phfit.semi_markov.family import SemiMarkovFamily
 from phfit.semi_markov.model import SemiMarkov
 from phfit.semi_markov.structure import Structure, edge_list, kinds_by_edge
 
-_CLOCK_NOTES = (
-    "The clock is reset at every move: a hazard depends on the time since its state was entered.",
-    "The clock runs on: a hazard depends on the time since 0, and not on when a state was entered.",
-)
+_CLOCK_NOTES = {
+    RESET: "The clock is reset: a hazard depends on the time since its state was entered.",
+    FORWARD: "The clock runs on: a hazard depends on the time since 0.",
+}
 
 
 def _together(parts: Sequence[Statistics]) -> Statistics:
@@ -66,12 +66,22 @@ def _initial(stays: Stays) -> tuple[Array, Array]:
     return stays.shares(rows), (sizes[:, None] * directions)[sizes > 1e-12]
 
 
-def _applies(warning: str, is_entered_late: bool) -> bool:
+def _applies(warning: str, clock: str, share_at_start: float) -> bool:
     """Whether a warning about one state's fit holds of the process.
 
     That takes no cure, and it reaches a later state only when that state's clock has run on.
     """
-    return "cure=True" not in warning and not (is_entered_late and "given_survival_to=" in warning)
+    is_later = clock != RESET and not share_at_start
+    return "cure=True" not in warning and not (is_later and "given_survival_to=" in warning)
+
+
+def _of_states(sentences: dict[Label, list[str]]) -> list[str]:
+    """Each sentence once, with the states of whose fits it is said."""
+    states: dict[str, list[Label]] = {}
+    for state, own in sentences.items():
+        for sentence in own:
+            states.setdefault(in_process_terms(sentence, state), []).append(state)
+    return [f"In {listed(where)}: {sentence}" for sentence, where in states.items()]
 
 
 class PathFitter(ParametricFitter, StateFitter):
@@ -108,7 +118,11 @@ class PathFitter(ParametricFitter, StateFitter):
                     "the stay before it, or give the times more precisely."
                 )
             own = dataset._replace(data=rows, frame=dataset.frame[is_used][stays.source == k])
-            fitters[states[k]] = fitted_copy(self._for_state(states[k], moves), own)
+            fitter = self._for_state(states[k], moves)
+            try:
+                fitters[states[k]] = fitted_copy(fitter, own)
+            except (DataError, ModelError) as error:
+                raise type(error)(*_of_states({states[k]: [str(error)]})) from None
         return fitters
 
     def fit_paths(
@@ -178,14 +192,17 @@ class PathFitter(ParametricFitter, StateFitter):
         data, covariates, options, frame = dataset = self._prepared(dataset)
         assert isinstance(data, Stays)
         stays = data.on_clock(clock)
+        graph = Graph(len(data.causes), *stays.moves)
         fitters, (initial, spread) = self._fit_states(dataset, stays, clock), _initial(stays)
         fits = [fit for fit in map(result_of, fitters.values()) if isinstance(fit, FitResult)]
-        notes, doubts = [beginning_note(data, initial), _CLOCK_NOTES[clock != RESET]], list[str]()
-        for (state, fitter), fit in zip(fitters.items(), fits, strict=True):
-            is_late = clock != RESET and not initial[data.causes.index(state)]
-            said = [each for each in fit_warnings_of(fitter) if _applies(each, is_late)]
-            for whole, own in ((notes, fit.notes), (doubts, said)):
-                whole += [f"In {state!r}: {in_process_terms(each, state)}" for each in own]
+        said = {
+            state: [x for x in fit_warnings_of(fitter) if _applies(x, clock, begun)]
+            for (state, fitter), begun in zip(fitters.items(), initial[graph.origins], strict=True)
+        }
+        doubts, notes = _of_states(said), [beginning_note(data, initial), _CLOCK_NOTES[clock]]
+        notes += _of_states({state: fit.notes for state, fit in zip(fitters, fits, strict=True)})
+        last = data.first_and_last[1]
+        ends = np.quantile(data.time[last], 0.9, weights=data.weight[last], method="inverted_cdf")
         steps = {fit.description.resolution for fit in fits}
         result = StaysResult(
             f"{self._paths_title(fits)}, observed paths through {len(data.causes)} states",
@@ -195,11 +212,12 @@ class PathFitter(ParametricFitter, StateFitter):
             notes,
             covariates,
             _together([fit.statistics for fit in fits]),
-            Graph(len(data.causes), *stays.moves),
+            graph,
             initial,
             spread,
             clock,
             tuple(fits),
+            float(ends),
             data=data,
             variables=None if covariates is None else variables_in(frame, covariates.variables),
         )

@@ -60,8 +60,8 @@ def curves(model: Laws, asked: Question) -> tuple[Array, Array]:
         raise ModelError("A clock that runs on knows nothing of infinity, so give finite times.")
     start = model.initial if asked.state is None else np.eye(graph.n_states)[asked.state]
     start, chance = np.tile(start, (len(designs), 1)), np.ones(len(designs))
-    if since and asked.state is None:
-        before = asked._replace(kind="state_probabilities", times=np.array([since]), since=0.0)
+    if asked.state is None and since > (began := model.beginning(since)):
+        before = asked._replace(kind="state_probabilities", times=np.array([since]), since=began)
         start = np.maximum(curves(model, before)[0][:, 0], 0) * graph.is_transient
         chance = start.sum(axis=1)
         start /= np.maximum(chance, 1e-300)[:, None]

@@ -46,11 +46,19 @@ class Law:
 
 @dataclass(frozen=True)
 class Laws:
-    """A law for each of a graph's origins, and that of the state at time 0."""
+    """A law for each of a graph's origins, and that of the state when units were first seen.
+
+    Questions from before ``first_entry`` take the ``initial`` law to be that at time 0.
+    """
 
     graph: Graph
     laws: tuple[Law, ...]
     initial: Array
+    first_entry: float
+
+    def beginning(self, since: float) -> float:
+        """The time at which the initial law holds, for a question from ``since``."""
+        return self.first_entry if since >= self.first_entry and len(self.laws) > 1 else 0.0
 
     def by_origin(self) -> list[tuple[int, Law, Array]]:
         """Each state that can be left, with its law and its moves."""

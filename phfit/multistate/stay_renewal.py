@@ -84,12 +84,16 @@ def _so_far(grid: _Grid, masses: Array) -> Array:
 
 
 class _Past(NamedTuple):
-    """The stays that may be under way: by state, the weight of one that began at time 0, and by
-    unit, age and state, that of the later ones."""
+    """The stays that may be under way, with weights that survival has yet to reduce.
+
+    ``first`` is by unit and state, for the stays in which units were first seen, and ``first_ages``
+    by state. ``later`` is by unit, one of the ``ages``, and state.
+    """
 
     first: Array
-    ages: Array
+    first_ages: Array
     later: Array
+    ages: Array
 
 
 def _entry_weights(visits: Array) -> Array:
@@ -105,17 +109,27 @@ def _entry_weights(visits: Array) -> Array:
 
 
 def _past(model: Laws, asked: Question, is_discrete: bool) -> _Past:
-    graph, since = model.graph, asked.since
-    kept = graph.is_transient if asked.state is None else np.arange(graph.n_states) == asked.state
-    is_entered = np.isin(np.arange(graph.n_states), graph.target) & graph.is_transient
-    if not since or not (kept & is_entered).any():
-        first = model.initial if asked.state is None else kept.astype(float)
-        return _Past(first, np.empty(0), np.empty((len(asked.designs), 0, graph.n_states)))
+    graph, since, designs = model.graph, asked.since, asked.designs
+    states, began = np.arange(graph.n_states), model.beginning(since)
+    kept = graph.is_transient if asked.state is None else states == asked.state
+    is_entered = np.isin(states, graph.target)
+    has_later = since > began and (kept & is_entered & graph.is_transient).any()
+    shares = model.initial * kept if has_later or asked.state is None else 1.0 * kept
+    first, first_ages = np.tile(shares, (len(designs), 1)), since - began * is_entered
+    for state, law, _ in model.by_origin():
+        if began and not is_entered[state]:  # those who were seen had lasted until then
+            first[:, state] *= np.exp(
+                -law.log_survival(np.array([began]), designs)[:, 0].clip(-600)
+            )
+    if not has_later:
+        return _Past(first, first_ages, np.empty((len(designs), 0, len(states))), np.empty(0))
     inner = expit(np.linspace(*_ENTRY_ODDS, min(asked.size, _MOST_ENTRY_TIMES) - 1))
-    entries = np.arange(since + 1) if is_discrete else since * np.concatenate([[0], inner, [1]])
-    visits = curves(model, asked._replace(kind="visits", times=entries, state=None, since=0.0))[0]
+    ages = (since - began) * np.concatenate([[1], 1 - inner, [0]])
+    ages = np.arange(since - began, -1, -1) if is_discrete else ages
+    entries = np.maximum(since - ages, began)
+    visits = curves(model, asked._replace(kind="visits", times=entries, state=None, since=began))[0]
     weights = np.diff(visits, axis=1, prepend=0) if is_discrete else _entry_weights(visits)
-    return _Past(model.initial * kept, since - entries, weights * (kept & is_entered))
+    return _Past(first, first_ages, weights * (kept & is_entered), ages)
 
 
 def _at_many(law: Law, ages: Array, designs: Array, size: int) -> Array:
@@ -134,12 +148,15 @@ def _at_many(law: Law, ages: Array, designs: Array, size: int) -> Array:
 
 def _first_stay(model: Laws, asked: Question, past: _Past, points: Array) -> tuple[Array, Array]:
     """By unit, move or state, and point: the chance that it has ended so, and that it goes on."""
-    designs, since, shape = asked.designs, asked.since, (len(asked.designs), *points.shape)
-    ended, lasting = np.zeros((*shape, len(model.graph.source))), np.tile(past.first, (*shape, 1))
+    designs, shape = asked.designs, (len(asked.designs), *points.shape)
+    first = np.expand_dims(past.first, tuple(range(1, len(shape))))
+    ended, lasting = np.zeros((*shape, len(model.graph.source))), first * np.ones((*shape, 1))
     for state, law, moves in model.by_origin():
-        if past.first[state]:
-            ended[..., moves] = past.first[state] * law.incidence(since, since + points, designs)
-            lasting[..., state] *= np.exp(law.log_survival(since + points, designs))
+        if past.first[:, state].any():
+            gone = law.incidence(age := past.first_ages[state], age + points, designs)
+            ended[..., moves] = first[..., [state]] * gone
+            left = np.exp(law.log_survival(age + points, designs)) if age else 1 - gone.sum(-1)
+            lasting[..., state] *= left
         if (weights := past.later[..., state]).any():
             ages = np.add.outer(past.ages, np.append(0, points))
             mixed = np.einsum("ua,uapm->upm", weights, _at_many(law, ages, designs, asked.size))
@@ -157,7 +174,7 @@ def _on_grid(model: Laws, asked: Question, past: _Past, chance: Array, grid: _Gr
     for state, law, moves in model.by_origin():
         if state in graph.target:
             cdf[:, moves] = np.moveaxis(law.incidence(0.0, points, designs), -1, 1)
-            sf[:, state] = np.exp(law.log_survival(points, designs))
+            sf[:, state] -= cdf[:, moves].sum(axis=1)
     inflow = np.einsum("umln,ms->ulsn", grid.masses(ended), np.eye(graph.n_states)[graph.target])
     kernel = grid.masses(cdf).swapaxes(1, 2)
 
@@ -187,7 +204,9 @@ def curves(model: Laws, asked: Question) -> tuple[Array, Array]:
     if is_discrete and asked.since % 1:
         raise DataError("In whole-number time, given_survival_to must be a whole number.")
     past = _past(model, asked, is_discrete)
-    present = _first_stay(model, asked, past, np.zeros(1))[1][..., 0]
+    present = past.first
+    if asked.since:
+        present = _first_stay(model, asked, past, np.zeros(1))[1][..., 0]
     chance = present.sum(axis=1)
     values = np.zeros((len(present), len(spans), graph.n_states))
     divisor = np.maximum(chance, 1e-300)

@@ -25,7 +25,7 @@ from phfit.multistate.stay_counts import Counts
 from phfit.multistate.stay_forward import mean_stays
 from phfit.multistate.stay_laws import Law
 from phfit.multistate.stay_process import Process
-from phfit.multistate.stay_steps import RATE_CAPTION, OfStays
+from phfit.multistate.stay_steps import OfStays
 from phfit.nonparametric.reference import AALEN_JOHANSEN
 from phfit.numerics.chains import reachability
 from phfit.parametric.result import FitResult, table_remarks
@@ -76,6 +76,7 @@ class StaysResult(OfStays, ModelResult):
     initial_factor: Array  # F, where F'F is the covariance of those shares
     clock: str
     origins: tuple[FitResult, ...]
+    followed_until: float  # past which under a tenth of the units are followed
     known_prevalence: Prevalence | None = None
 
     def __post_init__(self) -> None:
@@ -132,7 +133,8 @@ class StaysResult(OfStays, ModelResult):
 
     def _of(self, regressions: Iterable[Regression], remembers: bool = False) -> Process:
         laws = tuple(Law(each, remembers) for each in regressions)
-        return Process(self.graph, laws, self.initial, self.states, self.clock)
+        first = self.description.first_entry
+        return Process(self.graph, laws, self.initial, first, self.states, self.clock)
 
     @cached_property
     def predictor(self) -> Process:
@@ -149,7 +151,8 @@ class StaysResult(OfStays, ModelResult):
         return self.predictor.statistic(request, tolerance)
 
     def curves(self, request: Request) -> Array:
-        if self._exact is not None and request.kind in OF_CAUSES and request.start is None:
+        is_plain = request.start is None and not self.predictor.beginning(np.max(request.since))
+        if self._exact is not None and request.kind in OF_CAUSES and is_plain:
             return statistic_for(self._exact, request)(self._exact)
         return super().curves(request)
 
@@ -169,7 +172,7 @@ class StaysResult(OfStays, ModelResult):
         def errors(k: int) -> Array:
             before, after = whole.laws[:k], whole.laws[k + 1 :]
             return self.origins[k].standard_errors(
-                lambda own: statistic(replace(whole, laws=(*before, Law(own), *after)))
+                lambda own: statistic(replace(whole, laws=(*before, Law(own, True), *after)))
             )
 
         def of_shares(step: Array) -> Array:
@@ -223,17 +226,16 @@ class StaysResult(OfStays, ModelResult):
         return estimate, np.column_stack([fit.standard_errors(means) for fit in self.origins])
 
     def arrows(self, design: Array | None) -> Arrows:
-        caption = RATE_CAPTION
+        where = ""
         if design is None:
             design = np.zeros((1, 0 if self.covariates is None else self.covariates.width))
-            caption += ",\nat the covariates' means" * bool(design.size)
+            where = ",\nat the covariates' means" * bool(design.size)
         rates = [
             self._follow_up("cumulative_incidence", fit, design)[0, 0]
             / self._follow_up("restricted_mean_life", fit, design).item()
             for fit in self.origins
         ]
-        texts = [f"{rate:.3g}" for rate in np.concatenate(rates)]
-        return Arrows(dict(zip(self.moves, texts, strict=True)), caption + ".")
+        return self.with_rates(np.concatenate(rates), where)
 
     def prevalence(self) -> Prevalence:
         if self.known_prevalence is not None:
@@ -267,10 +269,11 @@ class StaysResult(OfStays, ModelResult):
 
     def remarks(self) -> list[str]:
         times, observed, fitted, _ = self.prevalence()
-        gaps = np.abs(observed - fitted)
+        gaps = np.abs(observed - fitted) * (times <= self.followed_until)[:, None]
         step, state = np.unravel_index(gaps.argmax(), gaps.shape)
         furthest = (
-            f"The fitted chances are at most {gaps.max():.3f} from {AALEN_JOHANSEN}'s, in "
-            f"{self.states[state]!r} at time {times[step]:.4g}. plot() shows both."
+            f"While a tenth of the units are followed, the fitted chances are up to {gaps.max():.3f}"
+            f" from {AALEN_JOHANSEN}'s, in {self.states[state]!r} at time {times[step]:.4g}. "
+            "plot() shows both."
         )
         return [*self.notes, furthest, *table_remarks(self)]

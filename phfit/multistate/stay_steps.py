@@ -21,13 +21,13 @@ from phfit.multistate.stay_counts import Counts, Pieces
 from phfit.nonparametric.contrasts import gap_errors, group_masks
 from phfit.nonparametric.estimate import StepEstimate
 from phfit.nonparametric.reference import round_times
+from phfit.numerics.chains import reachability
 from phfit.plotting.states import Prevalence
 from phfit.results.answers import band_table
 from phfit.results.kinds import OF_STATES, limits_of
 from phfit.results.requests import Query, band_frame
 from phfit.results.text import as_text
 
-RATE_CAPTION = "Arrows: moves for each unit of time in the state"
 _UNFINISHED = 0.1  # a share of the stays that the data do not follow to their end
 
 
@@ -40,10 +40,20 @@ class OfStays(ProcessResult):
     def states(self) -> tuple[Label, ...]:
         return self.description.causes
 
+    def _pairs(self) -> list[Move]:
+        pairs = zip(self.graph.source, self.graph.target, strict=True)
+        return [(self.states[source], self.states[target]) for source, target in pairs]
+
     @property
     def moves(self) -> tuple[Move, ...]:
-        pairs = zip(self.graph.source, self.graph.target, strict=True)
-        return tuple((self.states[source], self.states[target]) for source, target in pairs)
+        # Earlier states come first, as a picture has them.
+        onward = reachability(self.graph.matrix()).sum(axis=1)
+        return tuple(sorted(self._pairs(), key=lambda move: -onward[self.states.index(move[0])]))
+
+    def with_rates(self, rates: Array, where: str = "") -> Arrows:
+        """The arrows, given each move's chance over the time that a stay lasts, within the data."""
+        texts = {move: f"{rate:.3g}" for move, rate in zip(self._pairs(), rates, strict=True)}
+        return Arrows(texts, f"Arrows: the rate of each move, averaged over a stay{where}.")
 
     def data_sentences(self) -> list[str]:
         late = self.description.in_population().n_delayed
@@ -69,22 +79,27 @@ def beginning_note(stays: Stays, initial: Array) -> str:
 
 
 class Lengths(NamedTuple):
-    """By origin: the restricted mean of a stay, its error, and the share that is cut short."""
+    """Estimates for a stay, up to the longest seen in its state.
+
+    By origin: the restricted mean, its error, and the share that lasts longer. By move: its chance.
+    """
 
     mean: Array
     error: Array
     unfinished: Array
+    chance: Array
 
     @classmethod
     def of(cls, stays: Stays, graph: Graph) -> "Lengths":
-        """Kaplan and Meier's estimates, up to the longest stay."""
+        """Aalen and Johansen's, on a clock that is reset."""
         found = []
         for state in graph.origins:
-            rows = stays.of_state(state, np.arange(graph.n_states), RESET)
-            steps = StepEstimate.of(replace(rows, cause=np.minimum(rows.cause, 0), causes=(0,)))
-            mean, error = steps.at("restricted_mean_life", steps.estimate.times[-1:])
-            found.append((mean.item(), error.item(), steps.estimate.survival[-1]))
-        return cls(*np.array(found).T)
+            steps = StepEstimate.of(stays.of_state(state, np.arange(graph.n_states), RESET))
+            times, _, _, survival, incidence = steps.estimate
+            mean, error = steps.at("restricted_mean_life", times[-1:])
+            chance = incidence[-1, graph.target[graph.source == state]]
+            found.append((mean[0], error[0], survival[-1:], chance))
+        return cls(*map(np.concatenate, zip(*found, strict=True)))
 
 
 class Stored(NamedTuple):
@@ -92,7 +107,6 @@ class Stored(NamedTuple):
 
     variances: dict[str, Array]  # of each kind by state, for units that begin as the fitted did
     lengths: Lengths
-    exposure: Array
 
 
 @dataclass
@@ -193,23 +207,14 @@ class StayStepsResult(OfStays):
         """Those of the stays in each state that is left."""
         return Lengths.of(self.rows(), self.graph) if self.stored is None else self.stored.lengths
 
-    @cached_property
-    def exposure(self) -> Array:
-        """The total time seen in each state."""
-        if self.stored is not None:
-            return self.stored.exposure
-        rows = self.rows()
-        return np.bincount(rows.source, rows.weight * (rows.time - rows.entry), len(self.states))
-
     def sojourns(self, designs: Array) -> tuple[Array, Array]:
         self.warn_of_unfinished(self.lengths.unfinished, "counts only up to the longest one seen")
         return self.lengths.mean[None], self.lengths.error[None]
 
     def arrows(self, design: Array | None) -> Arrows:
-        with np.errstate(divide="ignore"):
-            rates = self.counts.events.sum(axis=0) / self.exposure[self.graph.source]
-        texts = [f"{rate:.3g}" for rate in rates]
-        return Arrows(dict(zip(self.moves, texts, strict=True)), RATE_CAPTION + ".")
+        means = self.lengths.mean[np.searchsorted(self.graph.origins, self.graph.source)]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.with_rates(self.lengths.chance / means)
 
     def prevalence(self) -> Prevalence:
         times = np.linspace(self.description.first_entry, self.description.last_time, 401)

@@ -77,7 +77,6 @@ def fields_of(fit: StayStepsResult, include_data: bool) -> dict[str, object]:
         "events": counts.events,
         "variances": {kind: fit.from_beginning(kind).variances for kind in OF_STATES},
         "lengths": fit.lengths._asdict(),
-        "exposure": fit.exposure,
     }
     if include_data:
         rows = row_fields(fit.rows()) | stay_fields(fit.rows())
@@ -100,8 +99,9 @@ def read(content: Record, head: Head, families: object) -> StayStepsResult:
         )
         for kind in OF_STATES
     }
-    by_origin = (record.record("lengths").array(k, graph.origins.shape, 0) for k in Lengths._fields)
-    stored = Stored(variances, Lengths(*by_origin), record.array("exposure", (count,), 0))
+    shapes = zip(Lengths._fields, [graph.origins.shape] * 3 + [graph.source.shape], strict=True)
+    lengths = Lengths(*(record.record("lengths").array(key, shape, 0) for key, shape in shapes))
+    stored = Stored(variances, lengths)
     data, groupings = None, pd.DataFrame()
     if content.has("rows"):
         rows = content.record("rows")

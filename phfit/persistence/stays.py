@@ -19,6 +19,7 @@ def fields_of(result: StaysResult, include_data: bool) -> dict[str, object]:
     return population.fields_of(result, include_data) | {
         "graph": graph_fields(result.graph, result.initial),
         "initial_factor": result.initial_factor,
+        "followed_until": result.followed_until,
         "clock": result.clock,
         "origins": [heads.fields_of(x) | fits.fields_of(x, include_data) for x in result.origins],
         "prevalence": {"times": times, "observed": observed, "fitted": fitted},
@@ -41,8 +42,8 @@ def read(content: Record, head: Head, families: Mapping[str, type[CoreFamily]]) 
     shares = (record.array(key, (len(times), len(states)), 0) for key in ("observed", "fitted"))
     known = Prevalence(times, next(shares), next(shares))
     factor = content.array("initial_factor", (None, len(states)), -1, 1)
-    clock = content.text("clock", CLOCKS)
-    result = StaysResult(*head, graph, initial, factor, clock, origins, known)
+    clock, until = content.text("clock", CLOCKS), content.number("followed_until", 0)
+    result = StaysResult(*head, graph, initial, factor, clock, origins, until, known)
     population.restore(result, content)
     if result.data is not None:
         result.data = with_stay_fields(result.data, content.record("stays"))
