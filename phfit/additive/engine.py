@@ -4,6 +4,7 @@ A block's prior variance is updated to the mean square of its coefficients for e
 data determine. That is a fixed point of the marginal likelihood (MacKay; Wood and Fasiolo).
 """
 
+from phfit.additive.pooling import POOLS, pooled_variances
 from typing import NamedTuple
 
 import numpy as np
@@ -18,18 +19,6 @@ _MOST_STEPS, _UPDATES = 200, 6
 _LEAST, _MOST = 1e-8, 100.0  # of a variance
 # A smooth term keeps at least this many degrees of freedom, or its band would be that of a line.
 _LEAST_FREEDOM = 1.0
-# Of a pooled block: a typical deviation of its kind, how many coefficients that is worth to the
-# kind, and how many the kind is worth to the block.
-POOLS = {
-    "linear": (0.15, 0.5, 10.0),
-    "levels": (0.15, 0.5, 4.0),
-    "gap": (0.05, 0.5, 10.0),
-    "codes": (0.03, 0.5, 1.0),
-    "curve": (0.05, 0.5, 4.0),
-    "trend": (0.03, 0.5, 10.0),
-    "pair": (0.03, 0.5, 10.0),
-    "score": (0.05, 1.0, 10.0),
-}
 _UNPOOLED = 0.3  # the deviation from which any other starts
 
 
@@ -41,12 +30,13 @@ class Estimate(NamedTuple):
     informations: list[Array]
     precisions: list[Array]  # of the prior, by coefficient
     converged: bool
+    freedom: float  # the degrees of freedom of the blocks whose variances were chosen
 
 
 def first_variances(layout: Layout) -> Array:
     """The blocks' variances before the data are seen."""
     blocks = [each.block for each in layout.blocks]
-    typical = [POOLS[x.name][0] if x.pooled else x.deviation or _UNPOOLED for x in blocks]
+    typical = [POOLS[x.name].scale if x.pooled else x.deviation or _UNPOOLED for x in blocks]
     return np.square(typical)
 
 
@@ -64,13 +54,13 @@ class _Prior:
 
     def __init__(self, layout: Layout, reference: Array, variances: Array) -> None:
         blocks = [each.block for each in layout.blocks]
+        self.freedom = 0.0
         self.variances, self._block = variances, layout.places[2]
         self.mean = np.append(np.zeros(layout.size), -reference)
         self._is_free = np.array([block.deviation is None for block in blocks], dtype=bool)
-        self._is_pooled = np.array([block.pooled for block in blocks], dtype=bool)
         self._least = np.array([(x.name != "groups") * _LEAST_FREEDOM for x in blocks])
-        names = list(POOLS)
-        self._pool = np.array([names.index(x.name) if x.pooled else 0 for x in blocks], dtype=int)
+        pools = np.array([x.name * x.pooled for x in blocks], dtype=str)[self._block]
+        self._pools = {name: own for name in POOLS if len(own := np.flatnonzero(pools == name))}
 
     @property
     def precision(self) -> Array:
@@ -86,14 +76,15 @@ class _Prior:
         squares, freedom = (
             np.bincount(self._block, x, count) for x in (vector[:size] ** 2, determined)
         )
-        typical, worth, pull = np.array(list(POOLS.values())).T
-        sums = [
-            np.bincount(self._pool, x * self._is_pooled, len(POOLS)) for x in (squares, freedom)
-        ]
-        of_pool = ((sums[0] + worth * typical**2) / (sums[1] + worth))[self._pool]
-        pooled = (squares + pull[self._pool] * of_pool) / (freedom + pull[self._pool])
-        alone = (squares + self._least * self.variances) / np.maximum(freedom, 1e-12)
-        found = np.clip(np.where(self._is_pooled, pooled, alone), _LEAST, _MOST)
+        found = (squares + self._least * self.variances) / np.maximum(freedom, 1e-12)
+        score, information = vector / posterior_variances, 1 / posterior_variances - self.precision
+        for name, own in self._pools.items():
+            block, known = self._block[own], np.maximum(information[own], 0)
+            chosen = pooled_variances(POOLS[name], block, score[own], known)
+            mine = np.unique(block)
+            found[mine] = np.sqrt(chosen * self.variances[mine])  # half a step, or alike columns would take turns
+        found = np.clip(found, _LEAST, _MOST)
+        self.freedom = float(freedom @ self._is_free)
         self.variances = np.where(self._is_free, found, self.variances)
 
     def step(self, vector: Array, gradient: Array, information: Array, updates: int) -> Array:
@@ -144,4 +135,4 @@ def estimated(
                 break
         vectors = trial
     chosen, precisions = [x.variances for x in priors], [x.precision for x in priors]
-    return Estimate(vectors, chosen, informations, precisions, bool(length < tol))
+    return Estimate(vectors, chosen, informations, precisions, bool(length < tol), sum(x.freedom for x in priors))

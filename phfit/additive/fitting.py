@@ -104,7 +104,7 @@ def additive_solution(data: Observations, covariates: Covariates, name: str) -> 
     logs = _typical_ratios(first, coefficients, data.designs)
     ratios = np.exp(logs.clip(-50, 50)).T[:, np.asarray(terms.row)]
     baseline, own = smoothed_family(terms, causes, ratios)
-    layout = replace(first, products=promising_products(first, coefficients, sample))
+    layout = replace(first, products=promising_products(first, coefficients, sample, found.freedom))
     variances = _carried_over(
         first, layout, np.array(found.variances), first_variances(layout), True
     )

@@ -11,14 +11,17 @@ from phfit.terms.base import CONSTANT, LINE
 from phfit.terms.raw import RawColumn
 
 _STRONGEST = 6
+# With fewer for each degree of freedom, the fitted effects carry much of the outcomes' own noise,
+# and their products would seem to explain it.
+_EVENTS_FOR_EACH = 15
 
 
-def promising_products(layout: Layout, coefficients: Array, data: Observations) -> Products:
+def promising_products(layout: Layout, coefficients: Array, data: Observations, freedom: float) -> Products:
     """The pairs of the strongest columns' effects, and each cause's whole score squared and
     changing with time. Their priors then keep only what the data support."""
     covariates, designs = layout.covariates, data.designs
     raw = [k for k, term in enumerate(covariates.terms) if isinstance(term, RawColumn)]
-    if not raw:
+    if not raw or data.weight @ data.is_event < _EVENTS_FOR_EACH * freedom:
         return Products.none(covariates.width)
     shares = data.weight / data.weight.sum()
     table = layout.table(coefficients)[: covariates.width, 0]

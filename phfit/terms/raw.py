@@ -56,12 +56,13 @@ def _number_curve(x: Array, weight: Array) -> Curve:
         values, ranks = values[kept], ranks[kept]
     mass, scores = weights_at(values, x, weight), ndtri(ranks)
     lines = [line_and_bends(each, each[[0, -1]], mass, 0)[:, 0] for each in (values, scores)]
-    blend = SKEW[0] * lines[0] + (1 - SKEW[0]) * lines[1]
+    share = np.clip(abs(np.average(lines[0] ** 3, weights=mass)) - SKEW[0], 0, SKEW[1])
+    blend = (1 - share) * lines[0] + share * lines[1]
     knots = np.linspace(blend[0], blend[-1], min(len(values), _KNOTS))
     return Curve(values, line_and_bends(blend, knots, mass, _BENDS))
 
 
-SKEW = [0.5]
+SKEW = [1, 0.5]
 
 
 @dataclass(frozen=True)
