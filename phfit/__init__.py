@@ -16,7 +16,10 @@ if TYPE_CHECKING:
     from phfit.fitters.aalen_johansen import AalenJohansenFitter
     from phfit.fitters.approximation import Approximation, approximate
     from phfit.fitters.auto import AutoFitter
+    from phfit.fitters.calibration import Calibration, calibration
+    from phfit.fitters.fine_gray import FineGrayFitter
     from phfit.fitters.independent import IndependentRisksFitter
+    from phfit.fitters.multi_state import MultiStateFitter
     from phfit.fitters.orders import OrderSelection, likelihood_ratio_test, select_order
     from phfit.fitters.parametric import ParametricFitter
     from phfit.fitters.phase_type import CanonicalFitter, CoxianFitter
@@ -81,6 +84,7 @@ __all__ = [
     "BestReplacement",
     "BootstrapInterval",
     "BootstrapTest",
+    "Calibration",
     "CanonicalCoxian",
     "CanonicalFitter",
     "ConvergenceWarning",
@@ -89,11 +93,13 @@ __all__ = [
     "DataError",
     "DataWarning",
     "DiscreteSemiMarkov",
+    "FineGrayFitter",
     "IndependentRisks",
     "IndependentRisksFitter",
     "Mixture",
     "Model",
     "ModelError",
+    "MultiStateFitter",
     "OrderSelection",
     "ParametricFitter",
     "PeriodicInspection",
@@ -107,6 +113,7 @@ __all__ = [
     "best_inspection_interval",
     "best_replacement_age",
     "brier_score",
+    "calibration",
     "compare",
     "concordance_index",
     "datasets",

@@ -1,10 +1,10 @@
 """Newton's method for the coefficients, between whose steps the data choose each penalty.
 
 A block's prior variance is updated to the mean square of its coefficients for each one that the
-data determine. That is a fixed point of the marginal likelihood (MacKay; Wood and Fasiolo).
+data determine. That is a fixed point of the marginal likelihood (Wood and Fasiolo, 2017).
+Blocks that are pooled get theirs from ``pooling``.
 """
 
-from phfit.additive.pooling import POOLS, pooled_variances
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from phfit._errors import ModelError
 from phfit._types import Array
 from phfit.additive.layout import Layout
 from phfit.additive.likelihood import AdditiveLikelihood
+from phfit.additive.pooling import POOLS, pooled_variances
 
 _MOST_STEPS, _UPDATES = 200, 6
 _LEAST, _MOST = 1e-8, 100.0  # of a variance
@@ -82,7 +83,8 @@ class _Prior:
             block, known = self._block[own], np.maximum(information[own], 0)
             chosen = pooled_variances(POOLS[name], block, score[own], known)
             mine = np.unique(block)
-            found[mine] = np.sqrt(chosen * self.variances[mine])  # half a step, or alike columns would take turns
+            # Half a step, or alike columns would take turns at being large.
+            found[mine] = np.sqrt(chosen * self.variances[mine])
         found = np.clip(found, _LEAST, _MOST)
         self.freedom = float(freedom @ self._is_free)
         self.variances = np.where(self._is_free, found, self.variances)
@@ -135,4 +137,11 @@ def estimated(
                 break
         vectors = trial
     chosen, precisions = [x.variances for x in priors], [x.precision for x in priors]
-    return Estimate(vectors, chosen, informations, precisions, bool(length < tol), sum(x.freedom for x in priors))
+    return Estimate(
+        vectors,
+        chosen,
+        informations,
+        precisions,
+        bool(length < tol),
+        sum(x.freedom for x in priors),
+    )

@@ -16,7 +16,9 @@ _STRONGEST = 6
 _EVENTS_FOR_EACH = 15
 
 
-def promising_products(layout: Layout, coefficients: Array, data: Observations, freedom: float) -> Products:
+def promising_products(
+    layout: Layout, coefficients: Array, data: Observations, freedom: float
+) -> Products:
     """The pairs of the strongest columns' effects, and each cause's whole score squared and
     changing with time. Their priors then keep only what the data support."""
     covariates, designs = layout.covariates, data.designs

@@ -16,7 +16,6 @@ from phfit._types import Array
 from phfit.terms.base import BENDS, CONSTANT, LINE, Block
 from phfit.terms.covariates import Covariates
 from phfit.terms.curves import line_and_bends
-from phfit.terms.linear import Linear
 from phfit.terms.special import Offset
 
 _TIME_KNOTS, _TIME_BENDS = 14, 7
@@ -159,12 +158,8 @@ class Layout:
     @cached_property
     def whitenings(self) -> dict[int, Array]:
         """By the term's position, the matrix from its columns to its features, if they differ."""
-        return {
-            k: matrix
-            for k, term in enumerate(self.covariates.terms)
-            if (matrix := np.linalg.inv(term.root) if isinstance(term, Linear) else term.whitening)
-            is not None
-        }
+        matrices = (term.whitening for term in self.covariates.terms)
+        return {k: matrix for k, matrix in enumerate(matrices) if matrix is not None}
 
     @cached_property
     def _offsets(self) -> list[int]:

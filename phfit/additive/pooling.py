@@ -21,8 +21,8 @@ class Pool(NamedTuple):
 
 
 POOLS = {
-    "linear": Pool(0.15, 0.3),
-    "levels": Pool(0.15, 0.5),
+    "linear": Pool(0.1, 0.3),
+    "levels": Pool(0.1, 0.5),
     "gap": Pool(0.03, 0.5),
     "codes": Pool(0.01, 1.2),
     "curve": Pool(0.03, 0.6),
@@ -44,7 +44,9 @@ def pooled_variances(pool: Pool, block: Array, score: Array, information: Array)
     logs = np.add.reduceat(score[:, None] ** 2 * _VARIANCES / (1 + gain) - np.log1p(gain), starts)
     evidence = np.exp((logs - logs.max(axis=1, keepdims=True)) / 2)  # by block and own deviation
     # The small floor lets one block stand far apart from its kind.
-    given = np.exp(-((_LOG_DEVIATIONS[:, None] - _LOG_DEVIATIONS) ** 2) / (2 * pool.spread**2)) + 1e-5
+    given = (
+        np.exp(-((_LOG_DEVIATIONS[:, None] - _LOG_DEVIATIONS) ** 2) / (2 * pool.spread**2)) + 1e-5
+    )
     given /= given.sum(axis=0)  # by own and typical deviation
     marginal = evidence @ given
     prior = -np.log(np.cosh(_LOG_DEVIATIONS - np.log(pool.scale)))

@@ -12,7 +12,8 @@ from phfit.data.units import varies_within
 from phfit.io.columns import column, column_name, numbers
 
 _BEYOND_CHANCE = 12  # so many rows, or values, are not in the outcome's order by accident
-_FIRST_LOOK = 200
+_FIRST_LOOK, _ROWS_TO_JUDGE = 200, 5000
+_FEW_LEVELS, _IN_ORDER = 20, 0.95
 _TIMES, _EVENTS = ("duration_col", "lower_bound_col"), ("event_col", "status_col")
 
 
@@ -76,3 +77,56 @@ def leakage_notes(
             f"itself, so the effects, p-values and predictions are not valid. {remedy}"
         )
     return notes
+
+
+def _tells_the_ending(codes: Array, data: Observations, weight: Array) -> bool:
+    """Whether a few levels all but separate the failures, or one cause's, from the other rows."""
+    totals = np.bincount(codes, weight)
+    for ending in (data.is_event, *(data.cause == j for j in range(len(data.causes)))):
+        inside = np.bincount(codes, weight * ending, len(totals))
+        fewer = min(inside.sum(), totals.sum() - inside.sum())
+        is_enough = fewer >= _BEYOND_CHANCE + np.count_nonzero(totals)
+        if is_enough and np.minimum(inside, totals - inside).sum() <= 0.05 * fewer:
+            return True
+    return False
+
+
+def _nearly_follows(values: Array, times: Array) -> bool:
+    """Whether values are nearly in the order of times, which no risk factor is."""
+    if (known := np.isfinite(values)).sum() < 2 * _BEYOND_CHANCE:
+        return False
+    ranks = [
+        pd.Series(each[known][:: 1 + known.sum() // _ROWS_TO_JUDGE]).rank().to_numpy()
+        for each in (values, times)
+    ]
+    return all(map(np.ptp, ranks)) and abs(np.corrcoef(ranks)[0, 1]) > _IN_ORDER
+
+
+def suspected_leak(
+    codes: Array, values: Array | None, data: Observations, weight: Array
+) -> str | None:
+    """How a column that no one chose gives the outcome away, even roughly, if it does."""
+    last = data.first_and_last[1]
+    few = codes + 1 if codes.max() < _FEW_LEVELS else (codes >= 0).astype(int)
+    if _tells_the_ending(few, data, weight * last):
+        return "tells which units failed"
+    failed = data.is_event
+    if values is not None and _nearly_follows(values[failed], data.time[failed]):
+        is_known_at_entry = data.entry is not None and _nearly_follows(
+            values[failed], data.entry[failed]
+        )
+        return None if is_known_at_entry else "follows the time of failure"
+    return None
+
+
+def ends_of_spans(dates: dict[str, Array], data: Observations) -> set[str]:
+    """The dates that lie the duration after another."""
+    failed = data.is_event
+    return {
+        name
+        for name, end in dates.items()
+        for start in dates.values()
+        if (span := (end - start)[failed]).any()
+        and not (span < 0).any()
+        and _nearly_follows(span, data.time[failed])
+    }

@@ -9,7 +9,7 @@ import pandas as pd
 
 from phfit._errors import DataError, DataWarning, warn
 from phfit._types import Array, Label
-from phfit.data.observations import Observations
+from phfit.data.leakage import ends_of_spans, suspected_leak
 from phfit.data.tables import Dataset
 from phfit.io.columns import column_name
 from phfit.terms.covariates import Covariates
@@ -20,57 +20,7 @@ _ID_NAME = re.compile(
     r"(?i:(^|[\W_])(id|no|nr|serial|index|key|mrn|row|unnamed)([\W_]|$))|[a-z]I[Dd]$"
 )
 _FEW_LEVELS, _MOSTLY = 20, 0.9
-_BEYOND_CHANCE = 10  # so many rows of each kind are not told apart by accident
-_ROWS_TO_JUDGE, _IN_ORDER = 5000, 0.95
-
-
-def _tells_the_ending(codes: Array, data: Observations, weight: Array) -> bool:
-    """Whether a few levels all but separate the failures, or one cause's, from the other rows."""
-    totals = np.bincount(codes, weight)
-    for ending in (data.is_event, *(data.cause == j for j in range(len(data.causes)))):
-        inside = np.bincount(codes, weight * ending, len(totals))
-        fewer = min(inside.sum(), totals.sum() - inside.sum())
-        is_enough = fewer >= _BEYOND_CHANCE + np.count_nonzero(totals)
-        if is_enough and np.minimum(inside, totals - inside).sum() <= 0.05 * fewer:
-            return True
-    return False
-
-
-def _follows(values: Array, times: Array) -> bool:
-    """Whether values are nearly in the order of times, which no risk factor is."""
-    if (known := np.isfinite(values)).sum() < 2 * _BEYOND_CHANCE:
-        return False
-    ranks = [
-        pd.Series(each[known][:: 1 + known.sum() // _ROWS_TO_JUDGE]).rank().to_numpy()
-        for each in (values, times)
-    ]
-    return all(map(np.ptp, ranks)) and abs(np.corrcoef(ranks)[0, 1]) > _IN_ORDER
-
-
-def _leak(codes: Array, values: Array | None, data: Observations, weight: Array) -> str | None:
-    """How a column gives the outcome away, if it does."""
-    last = data.first_and_last[1]
-    few = codes + 1 if codes.max() < _FEW_LEVELS else (codes >= 0).astype(int)
-    if _tells_the_ending(few, data, weight * last):
-        return "tells which units failed"
-    failed = data.is_event
-    if values is not None and _follows(values[failed], data.time[failed]):
-        is_known_at_entry = data.entry is not None and _follows(values[failed], data.entry[failed])
-        return None if is_known_at_entry else "follows the time of failure"
-    return None
-
-
-def _ends_of_spans(dates: dict[str, Array], data: Observations) -> set[str]:
-    """The dates that lie the duration after another."""
-    failed = data.is_event
-    return {
-        name
-        for name, end in dates.items()
-        for start in dates.values()
-        if (span := (end - start)[failed]).any()
-        and not (span < 0).any()
-        and _follows(span, data.time[failed])
-    }
+_FEW_TEXTS = 10
 
 
 def _is_id(name: str, values: Array, n_units: float) -> bool:
@@ -101,7 +51,7 @@ def _term(series: pd.Series, weight: Array) -> tuple[RawColumn, Array, Array | N
     ):
         values, is_text = as_numbers(series)
         stray = len(np.unique(codes[is_text]))
-        if not stray or (len(texts) > _BEYOND_CHANCE and stray < (1 - _MOSTLY) * len(texts) + 1):
+        if not stray or (len(texts) > _FEW_TEXTS and stray < (1 - _MOSTLY) * len(texts) + 1):
             noun = "dates" if _is_dated(series, texts) else "numbers"
             if not np.isfinite(values).any():
                 return RawColumn(name, "set aside: no finite values"), codes, None
@@ -114,7 +64,7 @@ def _term(series: pd.Series, weight: Array) -> tuple[RawColumn, Array, Array | N
                 values,
             )
     is_wordy = np.median([len(text.split()) for text in texts[:1000]]) > 3
-    if len(texts) > max(_BEYOND_CHANCE, weight[codes >= 0].sum() / (5 if is_wordy else 2)):
+    if len(texts) > max(_FEW_TEXTS, weight[codes >= 0].sum() / (5 if is_wordy else 2)):
         return RawColumn(name, f"set aside: {'free text' if is_wordy else 'an id'}"), codes, None
     return RawColumn.of_labels(name, codes, texts, weight), codes, None
 
@@ -148,13 +98,13 @@ def with_raw_columns(dataset: Dataset, wanted: Sequence[Label] | None) -> Datase
     for name in _chosen(dataset, wanted):
         term, codes, values = _term(frame[name], weight)
         terms.append(term)
-        if term.is_used and (leak := _leak(codes, values, data, data.weight)):
+        if term.is_used and (leak := suspected_leak(codes, values, data, data.weight)):
             leaks[term.name] = leak
         if values is not None and term.reading.startswith("dates"):
             dates[term.name] = values
     if not terms:
         return dataset
-    leaks |= dict.fromkeys(sorted(_ends_of_spans(dates, data)), "is the date of failure")
+    leaks |= dict.fromkeys(sorted(ends_of_spans(dates, data)), "is the date of failure")
     remedy = (
         "It was used, since it was named, but the fit is not valid unless it is known at the start."
     )

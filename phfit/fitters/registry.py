@@ -2,17 +2,17 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from typing import NamedTuple, TypeVar, overload
 
-import phfit
 from phfit._errors import DataError, ModelError
 from phfit._files import FilePath
 from phfit._text import listed
 from phfit.fitters.aalen_johansen import AalenJohansenFitter
 from phfit.fitters.auto import AutoFitter
 from phfit.fitters.base import Fitter, built, file_name, with_result
+from phfit.fitters.fine_gray import FineGrayFitter
 from phfit.fitters.independent import IndependentRisksFitter
+from phfit.fitters.multi_state import MultiStateFitter
 from phfit.fitters.parametric import ParametricFitter
 from phfit.fitters.phase_type import CanonicalFitter, CoxianFitter
 from phfit.fitters.semi_markov import SemiMarkovFitter
@@ -24,7 +24,7 @@ from phfit.persistence import files
 from phfit.phase_type.family import CoxianFamily
 from phfit.semi_markov.family import SemiMarkovFamily
 
-AnyFitter = ParametricFitter | AalenJohansenFitter
+AnyFitter = ParametricFitter | AalenJohansenFitter | FineGrayFitter | MultiStateFitter
 Kind = TypeVar("Kind", bound=Fitter)
 
 
@@ -49,10 +49,9 @@ REGISTRY = [
     ),
     Entry(IndependentRisksFitter, [IndependentFamily], {"independent": {}}),
     Entry(AalenJohansenFitter, [], {"aalen_johansen": {}}),
+    Entry(FineGrayFitter, [], {"fine_gray": {}}),
+    Entry(MultiStateFitter, [], {}),
 ]
-for _name, _models in (("FineGrayFitter", {"fine_gray": {}}), ("MultiStateFitter", {})):  # type: ignore[var-annotated]
-    with suppress(ModuleNotFoundError):
-        REGISTRY.append(Entry(getattr(phfit, _name), [], _models))
 
 
 def fitter_named(text: str, offered: Mapping[str, object]) -> AnyFitter:
@@ -62,6 +61,8 @@ def fitter_named(text: str, offered: Mapping[str, object]) -> AnyFitter:
     """
     word = text.lower().replace("-", "_")
     name, _, argument = word.removesuffix("+cure").partition(":")
+    if name == "fine_gray":  # its argument is a label
+        argument = text[len(name) + 1 :][: len(argument)]
     entry = next((entry for entry in REGISTRY if name in entry.models), None)
     if entry is None:
         names = listed((name for entry in REGISTRY for name in entry.models), 30)

@@ -30,6 +30,11 @@ def _checked(result: FitResult) -> tuple[Observations, tuple[str, ...]]:
     covariates = result.covariates
     if covariates is None or covariates.roles != {HAZARD}:
         raise ModelError("This check needs a fit whose covariates are all in hazard_formula.")
+    if covariates.penalised:
+        raise ModelError(
+            "This check needs a formula of plain columns. In this fit, write tv(x) for a column "
+            "in doubt: the summary then tests whether its ratio changes."
+        )
     if not (data := result.rows()).is_complete:
         raise DataError(
             "This check needs exact or rounded times and known causes. With intervals or unknown "
@@ -38,12 +43,21 @@ def _checked(result: FitResult) -> tuple[Observations, tuple[str, ...]]:
     return data, covariates.names(HAZARD)
 
 
+def _term_of(name: str, variables: tuple[str, ...]) -> str:
+    """A column's name without its levels. Brackets in a variable's own name are no level."""
+    kept = "|".join(map(re.escape, sorted(variables, key=len, reverse=True)))
+    return re.sub(
+        rf"(?s)(?<![^:])({kept})(?=$|:|\[)|\[.*?\](?=:|$)", lambda found: found[1] or "", name
+    )
+
+
 def check_proportionality(result: FitResult, transform: str) -> pd.DataFrame:
     """The tests by covariate and cause."""
     if transform not in TRANSFORMS:
         raise ModelError(f"transform must be one of {listed(TRANSFORMS)}; got {transform!r}.")
     data, names = _checked(result)
-    codes, terms = pd.factorize(pd.Index([re.sub(r"(?s)\[.*?\](?=:|$)", "", n) for n in names]))
+    variables = result.covariates.variables if result.covariates else ()
+    codes, terms = pd.factorize(pd.Index([_term_of(name, variables) for name in names]))
     columns = [*(np.flatnonzero(codes == k) for k in range(len(terms))), np.arange(len(names))]
     by_cause = [CauseHazard(data, j).tests(columns, transform) for j in range(len(data.causes))]
     index = pd.MultiIndex.from_product([[*terms, ALL], data.causes], names=["covariate", "cause"])

@@ -45,7 +45,7 @@ def as_numbers(series: pd.Series) -> tuple[Array, Array]:
 
 
 def _number_curve(x: Array, weight: Array) -> Curve:
-    """The line is halfway between the values and their normal scores, so skew does little harm."""
+    """The line is in the values or, if they are very skew, halfway to their normal scores."""
     values, index = np.unique(x, return_inverse=True)
     mass = np.bincount(index, weight) / weight.sum()
     ranks = np.cumsum(mass) - mass / 2
@@ -56,13 +56,10 @@ def _number_curve(x: Array, weight: Array) -> Curve:
         values, ranks = values[kept], ranks[kept]
     mass, scores = weights_at(values, x, weight), ndtri(ranks)
     lines = [line_and_bends(each, each[[0, -1]], mass, 0)[:, 0] for each in (values, scores)]
-    share = np.clip(abs(np.average(lines[0] ** 3, weights=mass)) - SKEW[0], 0, SKEW[1])
+    share = np.clip(abs(np.average(lines[0] ** 3, weights=mass)) - 1, 0, 0.5)
     blend = (1 - share) * lines[0] + share * lines[1]
     knots = np.linspace(blend[0], blend[-1], min(len(values), _KNOTS))
     return Curve(values, line_and_bends(blend, knots, mass, _BENDS))
-
-
-SKEW = [1, 0.5]
 
 
 @dataclass(frozen=True)
@@ -179,7 +176,7 @@ class RawColumn(Term):
             return [codes]
         table = np.vstack([np.eye(count) - self.shares, np.zeros(count)])
         if count == 2:
-            return [(table[:, 1] * BINARY(self.shares[1]))[codes]]
+            return [(table[:, 1] / np.sqrt(np.prod(self.shares)))[codes]]
         return [table[codes]]
 
     def columns(self, frame: pd.DataFrame, quiet: bool = False) -> Array:
@@ -212,7 +209,3 @@ class RawColumn(Term):
 def has_raw_columns(covariates: Covariates | None) -> bool:
     """Whether some terms are columns that were taken as they came."""
     return covariates is not None and any(isinstance(x, RawColumn) for x in covariates.terms)
-
-
-def BINARY(p: float) -> float:
-    return 1 / np.sqrt(p * (1 - p))

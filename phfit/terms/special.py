@@ -89,7 +89,7 @@ class Varying(_OfColumns):
 
     @property
     def whitening(self) -> Array:
-        return np.linalg.inv(self.inner.root)
+        return self.inner.whitening
 
     def blocks(self) -> list[Block]:
         columns = range(len(self.names))
