@@ -272,8 +272,8 @@ class StaysResult(OfStays, ModelResult):
         gaps = np.abs(observed - fitted) * (times <= self.followed_until)[:, None]
         step, state = np.unravel_index(gaps.argmax(), gaps.shape)
         furthest = (
-            f"While a tenth of the units are followed, the fitted chances are up to {gaps.max():.3f}"
-            f" from {AALEN_JOHANSEN}'s, in {self.states[state]!r} at time {times[step]:.4g}. "
-            "plot() shows both."
+            f"While a tenth of the units are followed, the fitted chances are up to "
+            f"{gaps.max():.3f} from {AALEN_JOHANSEN}'s, in {self.states[state]!r} at time "
+            f"{times[step]:.4g}. plot() shows both."
         )
         return [*self.notes, furthest, *table_remarks(self)]
