@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from phfit.nonparametric.gray import gray_test
     from phfit.phase_type.model import CanonicalCoxian, PhaseType
     from phfit.report.comparison import compare
+    from phfit.report.histories import HistoriesReport, compare_histories
     from phfit.report.result import Report
     from phfit.semi_markov.discrete import DiscreteSemiMarkov
     from phfit.semi_markov.model import SemiMarkov
@@ -73,6 +74,7 @@ _HOMES = {
     "phase_type.model": ["CanonicalCoxian", "PhaseType"],
     "semi_markov.model": ["SemiMarkov"],
     "report.comparison": ["compare"],
+    "report.histories": ["HistoriesReport", "compare_histories"],
     "report.result": ["Report"],
 }
 
@@ -94,6 +96,7 @@ __all__ = [
     "DataWarning",
     "DiscreteSemiMarkov",
     "FineGrayFitter",
+    "HistoriesReport",
     "IndependentRisks",
     "IndependentRisksFitter",
     "Mixture",
@@ -115,6 +118,7 @@ __all__ = [
     "brier_score",
     "calibration",
     "compare",
+    "compare_histories",
     "concordance_index",
     "datasets",
     "discrete_weibull",

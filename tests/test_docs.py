@@ -68,7 +68,11 @@ def test_the_main_names_have_examples_and_all_are_in_the_reference():
     for name in set(phfit.__all__) - {"__version__", "datasets"}:
         assert re.search(rf":: {name}$", reference, re.M), name
         item = getattr(phfit, name)
-        is_result = dataclasses.is_dataclass(item) or name in ("Approximation", "Report")
+        is_result = dataclasses.is_dataclass(item) or name in (
+            "Approximation",
+            "Report",
+            "HistoriesReport",
+        )
         assert is_result or name.endswith(("Error", "Warning")) or ">>>" in item.__doc__, name
 
 

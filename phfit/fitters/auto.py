@@ -18,7 +18,7 @@ from phfit.data.arguments import with_named_columns
 from phfit.data.options import DataOptions
 from phfit.data.raw_table import with_raw_columns
 from phfit.data.tables import Dataset
-from phfit.fitters.parametric import ParametricFitter
+from phfit.fitters.paths import PathFitter
 from phfit.io.columns import with_numbered_names
 from phfit.models.family import Family
 from phfit.optimize.search import Control
@@ -37,7 +37,7 @@ def _with_resolution(dataset: Dataset, step: float) -> Dataset:
     )
 
 
-class AutoFitter(ParametricFitter):
+class AutoFitter(PathFitter):
     """Fit the curves that predict best, without choosing a model.
 
     It smooths each cause's hazard as far as the data ask, and averages that fit with the Weibull,

@@ -18,6 +18,7 @@ from phfit.parametric.result import FitResult
 from phfit.plotting.smooth_effects import RatioCurve, plot_ratio_curves
 from phfit.plotting.style import Colours
 from phfit.terms.base import HAZARD
+from phfit.terms.effect_names import effect_names
 from phfit.terms.linear import Linear
 from phfit.terms.raw import has_raw_columns
 
@@ -59,6 +60,30 @@ def _curves(
     linear = (x for x in covariates.terms if isinstance(x, Linear) and x.acts_on == HAZARD)
     names = [name for term in linear for name in term.names]
     return [varying.get(x) or _constant_curve(result, x, times, level) for x in names], by_value
+
+
+def drawn_curves(
+    result: FitResult, terms: str | Sequence[str] | None = None, level: float = 0.95
+) -> list[RatioCurve]:
+    """The panels of ``plot_effects``. A number's ratio is for a step of about its spread."""
+    description, covariates = result.description, result.covariates
+    times = np.array([description.first_entry, description.last_time])
+    if covariates is not None and covariates.penalised:
+        times = Effects(result).period_middles()
+    by_time, by_value = _curves(result, times, level, 1)
+    assert covariates is not None
+    curves = {curve.title: curve for curve in by_value}
+    for curve, name in zip(by_time, effect_names(covariates, HAZARD).values(), strict=True):
+        change = f"({str(name).partition(': ')[2]})" * bool(name.change)
+        curves[curve.title] = curve._replace(ratios=curve.ratios**name.step, change=change)
+    if terms is None:
+        names = sorted(curves, key=lambda x: not np.ptp(curves[x].ratios[0], axis=0).any())
+        ranked = Effects(result).importance().index if has_raw_columns(covariates) else []
+        terms = [name for name in dict.fromkeys([*ranked, *names]) if name in curves][:_MOST_PANELS]
+    chosen = [terms] if isinstance(terms, str) else list(terms)
+    if not chosen or not set(chosen) <= curves.keys():
+        raise ModelError(f"terms must be among {listed(curves, 30) or 'none'}; got {terms!r}.")
+    return [curves[name] for name in chosen]
 
 
 class HazardRatios(Diagnostics):
@@ -117,6 +142,8 @@ class HazardRatios(Diagnostics):
     ) -> Array:
         """Draw each of `hazard_ratios` with its band: against time, or against a column's values.
 
+        A number's ratio against time is drawn for a round step, which its axis states.
+
         Parameters
         ----------
         terms : str or list of str, optional
@@ -132,21 +159,5 @@ class HazardRatios(Diagnostics):
         -------
         numpy.ndarray of matplotlib Axes
         """
-        result = self._fit
-        times = np.linspace(result.description.first_entry, result.description.last_time, 200)
-        if result.covariates is not None and result.covariates.penalised:
-            times = Effects(result).period_middles()
-        by_time, by_value = _curves(result, times, level, 1)
-        curves = {curve.title: curve for curve in by_value + by_time}
-        if terms is None:
-            names = sorted(
-                curves, key=lambda name: not np.ptp(curves[name].ratios[0], axis=0).any()
-            )
-            if has_raw_columns(result.covariates):
-                ranked = [name for name in Effects(result).importance().index if name in curves]
-                names = list(dict.fromkeys(ranked + names))
-            terms = names[:_MOST_PANELS]
-        chosen = [terms] if isinstance(terms, str) else list(terms)
-        if not chosen or not set(chosen) <= curves.keys():
-            raise ModelError(f"terms must be among {listed(curves, 30) or 'none'}; got {terms!r}.")
-        return plot_ratio_curves([curves[name] for name in chosen], result.causes, axes, color)
+        curves = drawn_curves(self._fit, terms, level)
+        return plot_ratio_curves(curves, self._fit.causes, axes, color)

@@ -1,6 +1,7 @@
 """The classical model: one law for each failure mode."""
 
 from collections.abc import Mapping
+from typing import Self
 
 from phfit._errors import ModelError
 from phfit._text import listed
@@ -8,16 +9,18 @@ from phfit._types import Label, Seed
 from phfit.data.causes import label_key
 from phfit.data.likelihood_terms import Terms
 from phfit.data.observations import Observations
-from phfit.fitters.parametric import ParametricFitter
+from phfit.fitters.base import cloned
+from phfit.fitters.paths import PathFitter
 from phfit.hazards.independent_family import LAWS, IndependentFamily
 from phfit.models.family import Family
 from phfit.models.sojourns import law_names
+from phfit.multistate.process import Move
 from phfit.optimize.search import Candidates, Control, Optimum, plain_search
 from phfit.terms.base import ODDS
 from phfit.terms.covariates import Covariates
 
 
-class IndependentRisksFitter(ParametricFitter):
+class IndependentRisksFitter(PathFitter):
     """Fit one law to each cause, as if each had a latent failure time of its own.
 
     A unit fails at the first of those times. With Weibull laws this is the classical model of
@@ -83,6 +86,11 @@ class IndependentRisksFitter(ParametricFitter):
             self.law.get(cause, given.get(key, "weibull"))
             for cause, key in zip(causes, keys, strict=True)
         )
+
+    def _for_state(self, state: Label, moves: list[Move]) -> Self:
+        targets = tuple(dict.fromkeys(target for _, target in moves))
+        laws = dict(zip(targets, self._laws(targets), strict=True))
+        return cloned(self, law={end: laws[end] for source, end in moves if source == state})
 
     def _title(self, family: Family) -> str:
         assert isinstance(family, IndependentFamily)

@@ -88,4 +88,4 @@ def plot_proportionality(
                 data.causes[j], times, estimates, normal_quantile(0.95) * errors, fitted
             )
         )
-    return comparisons.plot_ratios(series, names, axes, options)
+    return comparisons.plot_ratios(series, names, axes, options, result.covariates)

@@ -37,6 +37,7 @@ def _component_fields(component: Component, covariance: Covariance) -> dict[str,
         "covariance_at": covariance.values,
         "covariance_factor": covariance.factor,
         "stencil": None if covariance.stencil is None else covariance.stencil._asdict(),
+        "edges": covariance.edges,
         "refinement": component.refinement,
         "log_likelihood": component.log_likelihood,
         "n_parameters": component.n_parameters,
@@ -101,7 +102,9 @@ def _read_component(record: Record, family: Family) -> tuple[Component, Covarian
         if record.has("stencil")
         else None
     )
-    return component, Covariance(_natural_values(record, "covariance_at", family), factor, stencil)
+    edges = record.array("edges", (None, 2, None)) if record.has("edges") else None
+    values = _natural_values(record, "covariance_at", family)
+    return component, Covariance(values, factor, stencil, edges)
 
 
 def fields_of(result: FitResult, include_data: bool) -> dict[str, object]:

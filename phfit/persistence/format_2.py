@@ -19,6 +19,8 @@ def upgraded(content: Any) -> Any:
     if content["kind"] == "paths":
         return content | {"covariates": None}
     content.setdefault("units", None)
+    for component in content["components"]:
+        component["edges"] = None
     if (covariates := content["covariates"]) is not None:
         for role in _ROLES:
             formula = covariates[role] | {"acts_on": role}

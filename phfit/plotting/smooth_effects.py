@@ -8,7 +8,15 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from phfit._types import Array, Label
-from phfit.plotting.style import GREY, Colours, literal, new_panels, series_styles
+from phfit.plotting.style import (
+    GREY,
+    Colours,
+    cause_name,
+    literal,
+    new_panels,
+    ratio_ticks,
+    series_styles,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,6 +31,7 @@ class RatioCurve(NamedTuple):
     axis: str
     values: Array
     ratios: Array
+    change: str = ""  # what the ratio is for
 
 
 def _draw_levels(ax: Axes, curve: RatioCurve, j: int, colour: object, label: str) -> None:
@@ -60,13 +69,15 @@ def plot_ratio_curves(
     color: Colours | None,
 ) -> Array:
     """A panel for each curve, with a colour for each cause."""
-    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
-
     panels, styles = new_panels(axes, len(curves), (3.8, 3.0)), series_styles(causes, color)
     for ax, curve in zip(panels, curves, strict=True):
-        ax.set(xlabel=literal(curve.axis), ylabel="hazard ratio", yscale="log")
+        ax.set(
+            xlabel=literal(curve.axis),
+            ylabel=literal(f"hazard ratio {curve.change}".strip()),
+            yscale="log",
+        )
         for j, style in enumerate(styles):
-            label = literal(f"cause {causes[j]}")
+            label = literal(cause_name(causes[j]))
             if curve.values.dtype == object:
                 _draw_levels(ax, curve, j, style["color"], label)
             else:
@@ -83,10 +94,7 @@ def plot_ratio_curves(
             min(high, max(curve.ratios[0].max(), 1) * 5),
         )
         ax.set_ylim(min(low, 0.8), max(high, 1.25))
-        subs = (1,) if high > 500 * low else (1, 2, 5)
-        ax.yaxis.set_major_locator(LogLocator(subs=subs) if high > 8 * low else MaxNLocator(5))
-        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        ax.yaxis.set_minor_locator(NullLocator())
+        ratio_ticks(ax.yaxis, *ax.get_ylim())
     if len(causes) > 1:
         panels[0].legend(frameon=False, fontsize=8)
     return panels

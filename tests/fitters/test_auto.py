@@ -142,7 +142,8 @@ def test_a_cure_gets_weight_only_where_the_survival_levels_off(fit):
     assert found.model_.survival(30)[0] == pytest.approx((frame.time == 6).mean(), abs=0.01)
     assert found.cure_fraction_ == pytest.approx((frame.time == 6).mean(), abs=0.005)
     assert fit.cure_fraction_ == 0 and "levels off" not in fit.explanation_
-    adjusted = fitted(frame.assign(x=frame.index % 2), hazard_formula="x")
+    with pytest.warns(phfit.ConvergenceWarning, match="levels off"):
+        adjusted = fitted(frame.assign(x=frame.index % 2), hazard_formula="x")
     assert "levels off at about 0.44" in adjusted.explanation_
     assert adjusted.life_summary.extrapolated["final probability of 1"]
 
@@ -151,7 +152,10 @@ def test_ties_on_no_grid_are_pointed_out():
     frame = pd.DataFrame({"time": [1, 3, 6, 12, 24], "cause": [1, 1, 1, 1, 0], "n": 100})
     with pytest.warns(phfit.ConvergenceWarning, match="only 4 times.*lower_bound_col"):
         fitted(frame, weights_col="n")
-    told = fitted(frame.assign(lower=[0, 1, 3, 6, 24]), weights_col="n", lower_bound_col="lower")
+    with pytest.warns(phfit.ConvergenceWarning, match="levels off"):
+        told = fitted(
+            frame.assign(lower=[0, 1, 3, 6, 24]), weights_col="n", lower_bound_col="lower"
+        )
     assert_allclose(told.predict_cumulative_incidence([1, 6]), [[0.2], [0.6]], atol=0.02)
 
 

@@ -82,7 +82,7 @@ def test_the_plot_shows_the_drift_over_the_fitted_ratio(mgus2):
     fit = fitted(mgus2, "age + sex")
     periods, constant = fit.plot_proportionality()[0].lines[2:4]
     assert len(periods.get_ydata()) == 4 and (np.diff(periods.get_ydata()) > 0).all()
-    assert_allclose(constant.get_ydata(), fit.summary.loc["hazard[age, 2]", "ratio"])
+    assert_allclose(constant.get_ydata(), fit.summary.loc["hazard[age, 2]", "ratio"] ** 10)
 
 
 def test_refusals(mgus2, vhf_fit):
