@@ -70,6 +70,12 @@ def add_fitting_arguments(parser: argparse.ArgumentParser) -> None:
     """Give a command that fits models its table, and the settings that all models share."""
     add = parser.add_argument
     add("file", help="a table: CSV, xlsx, Parquet, Stata, SAS or SPSS")
+    add(
+        "--covariates",
+        nargs="+",
+        metavar="NAME",
+        help="all, or columns for auto to take as they are",
+    )
     add("--seed", type=int, default=0, help="seeds the starts (default: 0)")
     add("--max-shape", type=float, metavar="K", help="bounds sojourns' shapes")
     add("--cure", action="store_true", help="let some units never fail")
@@ -90,11 +96,17 @@ def table_in(arguments: argparse.Namespace) -> Any:
     return phfit.read_table(arguments.file, line_numbers=True, **options)
 
 
+def raw_columns(arguments: argparse.Namespace) -> str | list[str] | None:
+    """What --covariates asks for."""
+    return "all" if arguments.covariates == ["all"] else arguments.covariates
+
+
 def fitter_for(text: str, arguments: argparse.Namespace) -> "AnyFitter":
     """The fitter that a word such as coxian:3 names."""
     from phfit.fitters.registry import fitter_named
 
     settings = {"random_state": arguments.seed, "n_jobs": arguments.jobs}
+    settings["covariates"] = raw_columns(arguments)
     return fitter_named(text, settings | chosen(arguments, "max_shape", "cure"))
 
 
@@ -131,9 +143,11 @@ def with_flags(message: object) -> str:
         .replace("dayfirst=False", "--no-dayfirst")
         .replace("raise max_shape", "raise --max-shape")
         .replace("in hazard_formula", "in --hazard-formula")
+        .replace('AutoFitter(covariates="all")', "--covariates all")
+        .replace("covariates=[...]", "--covariates")
         .replace("give X, a table", "give --covariates, a file")
     )
-    names = "|".join([*DATA, *DATES, *FILE, "given_survival_to", "forecast"])
+    names = "|".join([*DATA, *DATES, *FILE, "given_survival_to", "forecast", "covariates"])
     pattern = rf"(?<!['\w])({names})(?:=(True)?(?=([^\s,.;])?)|(?<=_col)\b(?!'))"
     return re.sub(pattern, lambda m: _flag(m[1]) + " " * bool(m[3]), text)
 

@@ -2,6 +2,7 @@
 
 import argparse
 
+import phfit
 from phfit.cli.common import (
     DATA,
     MODELS,
@@ -22,9 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--include-data", action="store_true", help="save the rows with the fit")
     add(
         "--model",
-        default="coxian:3",
         help=f"aalen-johansen; fine-gray, then ':' and a cause; {MODELS} "
-        "(default: coxian:3; or coxian:auto)",
+        "(default: coxian:3, or auto with --covariates; coxian:auto chooses the order)",
     )
     add_fitting_arguments(parser)
 
@@ -32,9 +32,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Fit, save and print."""
     check_outputs([arguments.output], arguments.file)
-    fitted = fitter_for(arguments.model, arguments).fit(
-        table_in(arguments), **chosen(arguments, *DATA)
+    fitter = fitter_for(
+        arguments.model or ("auto" if arguments.covariates else "coxian:3"), arguments
     )
+    if arguments.covariates and not isinstance(fitter, phfit.AutoFitter):
+        raise phfit.ModelError(
+            "Only --model auto takes covariates= as they come. Give this one hazard_formula=."
+        )
+    fitted = fitter.fit(table_in(arguments), **chosen(arguments, *DATA))
     if arguments.output:
         fitted.save(arguments.output, include_data=arguments.include_data)
     fitted.print_summary()

@@ -16,6 +16,7 @@ from phfit.cli.common import (
     check_outputs,
     chosen,
     fitter_for,
+    raw_columns,
     say,
     table_in,
     times_in,
@@ -67,12 +68,13 @@ def _cause_names(words: list[str]) -> dict[str, str]:
 
 
 def _models(arguments: argparse.Namespace) -> list["AnyFitter"]:
-    names = ",".join(arguments.models or _DEFAULT_MODELS).split(",")
-    models = [fitter_for(name, arguments) for name in names if name]
     if arguments.models:
-        return models
-    # It weighs a cure by itself, so --cure is not for it.
-    return [*models, phfit.AutoFitter(random_state=arguments.seed, n_jobs=arguments.jobs)]
+        return [
+            fitter_for(name, arguments) for name in ",".join(arguments.models).split(",") if name
+        ]
+    others = [fitter_for(name, arguments) for name in _DEFAULT_MODELS if not arguments.covariates]
+    # The automatic fit weighs a cure by itself, so --cure is not for it.
+    return [*others, fitter_for("auto", argparse.Namespace(**vars(arguments) | {"cure": False}))]
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -90,6 +92,8 @@ def run(arguments: argparse.Namespace) -> None:
             options["fleet"] = phfit.read_table(arguments.fleet, line_numbers=True, **dialect)
     if arguments.forecast:
         options["forecast"] = times_in(arguments.forecast)
+    if arguments.covariates:
+        options["covariates"] = raw_columns(arguments)
     if arguments.cause_names:
         options["cause_names"] = _cause_names(arguments.cause_names)
     if arguments.start_col:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from phfit._errors import DataError, ModelError
 from phfit._parallel import progress_bar
+from phfit._types import Array
 from phfit.data.description import Description
 from phfit.data.likelihood_terms import terms_shared
 from phfit.data.observations import Observations
@@ -19,6 +20,7 @@ from phfit.fitters.diagnostics import fit_result_of
 from phfit.fitters.parametric import ParametricFitter, fitted_copy
 from phfit.report.binning import binned
 from phfit.report.compared import ComparedModel
+from phfit.report.estimates import risk_horizon, times_to_show
 from phfit.report.subsets import Subset
 from phfit.report.validation import NO_COVARIATES, HeldOut, cross_validate
 from phfit.results.result import information_criteria
@@ -40,6 +42,7 @@ class Analysis:
 
     rows: Subset
     progress: bool | None = None
+    time_unit: str | None = None
     models: dict[str, ComparedModel] = field(default_factory=dict)
     failures: list[tuple[str, DataError | ModelError]] = field(default_factory=list)
 
@@ -74,6 +77,11 @@ class Analysis:
     def short_rows(self) -> Observations:
         """The rows, binned if they are many."""
         return binned(self.rows.data)
+
+    @cached_property
+    def round_times(self) -> Array:
+        """The times at which risks are stated."""
+        return times_to_show(self.short_rows, self.description.first_entry, self.time_unit)
 
     @cached_property
     def rounded_to(self) -> float | None:
@@ -117,7 +125,8 @@ class Analysis:
     @cached_property
     def held_out(self) -> HeldOut:
         """The cross-validation. Fits of one law share their refits."""
-        found = cross_validate(self.distinct, self.short_rows, self.rounded_to, self.progress)
+        rows, horizon = self.short_rows, risk_horizon(self.short_rows, self.round_times)
+        found = cross_validate(self.distinct, rows, self.rounded_to, self.progress, horizon)
         firsts = {name: first for first, names in self.laws.items() for name in names}
         scores, brier = (
             by_law | {name: by_law[first] for name, first in firsts.items() if first in by_law}

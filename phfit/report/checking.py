@@ -43,7 +43,9 @@ def test_of_fit(analysis: Analysis, advice: Recommendation) -> Verdict:
     if description.n_intervals:
         return Verdict("There is no test of fit: the table does not say when units were inspected.")
     in_line = (advice.model, *ranked(analysis, analysis.distinct))
-    model = next((each for each in in_line if _is_quick(each)), None)
+    # A model without the recommended one's kinds of term says nothing about its fit.
+    alike = (each for each in in_line if each.has_plain_terms == advice.model.has_plain_terms)
+    model = next(filter(_is_quick, alike), None)
     if model is None or description.n_units > _TESTED_UNITS or description.n_unknown:
         return Verdict("The test of fit was not run for this page; goodness_of_fit() runs it.")
     try:

@@ -4,17 +4,23 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
+from phfit._errors import ModelError
 from phfit.data.likelihood_terms import event_bounds
 from phfit.data.observations import Observations
 from phfit.data.tables import Dataset
+from phfit.fitters.auto import AutoFitter
 from phfit.fitters.diagnostics import fit_result_of
 from phfit.fitters.parametric import ParametricFitter, fit_warnings_of
 from phfit.parametric.result import FitResult
 from phfit.semi_markov.family import SPIKE
-from phfit.terms.linear import Linear
+from phfit.terms.base import HAZARD
+from phfit.terms.effect_names import effect_names
+from phfit.terms.raw import has_raw_columns
 
 _DEGENERATE = (SPIKE, "no finite estimate")  # as the families' warnings put it
+_DRAWN_COLUMNS = 6
 
 
 def _log_widths(data: Observations) -> float:
@@ -51,7 +57,27 @@ class ComparedModel:
     def has_plain_terms(self) -> bool:
         """Whether its covariates, if any, are columns with a free coefficient each."""
         covariates = self.dataset.covariates
-        return covariates is None or all(isinstance(term, Linear) for term in covariates.terms)
+        return covariates is None or not covariates.penalised
+
+    @cached_property
+    def importance(self) -> pd.DataFrame | None:
+        """That of each column which it took as it came, if there are any."""
+        is_raw = has_raw_columns(self.dataset.covariates)
+        return self.fit.importance_ if is_raw and isinstance(self.fit, AutoFitter) else None
+
+    @cached_property
+    def shaped_terms(self) -> list[str]:
+        """The terms whose effect is no single ratio, as `plot_effects` names them."""
+        if self.has_plain_terms:
+            return []
+        try:
+            names = self.fit.hazard_ratios([self.result.description.last_time])["term"].unique()
+        except ModelError:  # strata and offsets have none
+            return []
+        plain = effect_names(self.dataset.covariates, HAZARD)
+        raw = [] if self.importance is None else list(self.importance.index)
+        drawn = [name for name in raw if name in names][:_DRAWN_COLUMNS]
+        return [name for name in names if name not in plain and name not in raw] + drawn
 
     @property
     def noticed_rounding(self) -> float | None:

@@ -2,9 +2,7 @@
 
 import difflib
 import inspect
-import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from itertools import count
 from numbers import Real
 
@@ -15,52 +13,23 @@ from phfit._limits import MAX_FITTED_PHASES, whole_number
 from phfit._types import Label
 from phfit.auto.explanation import rounding_note
 from phfit.data.arguments import with_named_columns
-from phfit.data.covariates import with_covariates
 from phfit.data.groups import with_column
-from phfit.data.options import FORMULAS, KEYWORDS, DataOptions
+from phfit.data.options import KEYWORDS, DataOptions
 from phfit.data.options import data_options as options_of
-from phfit.data.tables import Dataset, read_for_fitting
-from phfit.fitters.aalen_johansen import AalenJohansenFitter
-from phfit.fitters.auto import AutoFitter
-from phfit.fitters.base import Fitter, cloned, result_of
-from phfit.fitters.independent import IndependentRisksFitter
+from phfit.data.tables import read_for_fitting
+from phfit.fitters.base import Fitter, result_of
 from phfit.fitters.parametric import ParametricFitter
-from phfit.fitters.phase_type import CanonicalFitter, CoxianFitter
-from phfit.fitters.semi_markov import SemiMarkovFitter
 from phfit.io.columns import SECONDS, column, is_duration
 from phfit.report import groups
-from phfit.report.analysis import Analysis, Task
+from phfit.report.analysis import Analysis
 from phfit.report.forecasting import Forecast
 from phfit.report.group_tests import compare_groups
 from phfit.report.result import Report
 from phfit.report.study import Study
 from phfit.report.subsets import Subset
+from phfit.report.tasks import is_baseline, parametric_fitters, tasks_for, with_settings
 from phfit.report.wording import Wording
-from phfit.terms.base import ROLES
-
-
-def _default_models() -> list[Fitter]:
-    semi_markov = [SemiMarkovFitter(1), SemiMarkovFitter(2)]
-    return [CoxianFitter(3), CanonicalFitter(3), *semi_markov, AutoFitter()]
-
-
-def _parametric(models: Sequence[Fitter] | Fitter | None) -> list[ParametricFitter]:
-    if models is None:
-        models = _default_models()
-    given = list(models) if isinstance(models, Sequence) else [models]
-    fitters = [model for model in given if isinstance(model, ParametricFitter)]
-    if len(fitters) + sum(isinstance(model, AalenJohansenFitter) for model in given) < len(given):
-        raise ModelError(
-            "models must be a list of parametric fitters, such as [phfit.CoxianFitter(3)]."
-        )
-    if not fitters:
-        raise ModelError("Aalen-Johansen is always shown. Name at least one parametric model.")
-    return fitters
-
-
-def _with_settings(fitter: ParametricFitter, **settings: object) -> ParametricFitter:
-    known = fitter.get_params()
-    return cloned(fitter, **{k: v for k, v in settings.items() if v is not None and k in known})
+from phfit.terms.raw import has_raw_columns
 
 
 def _keywords_left_out(fitters: list[ParametricFitter], options: DataOptions) -> list[str]:
@@ -74,48 +43,6 @@ def _keywords_left_out(fitters: list[ParametricFitter], options: DataOptions) ->
     if not lost:
         return []
     return [f"The models are fitted afresh, without {', '.join(lost)}. Give that to compare too."]
-
-
-def _without(dataset: Dataset, *formulas: str) -> Dataset:
-    """The same rows, with the covariates of the other formulas alone."""
-    options = dataset.options.changed(dict.fromkeys(formulas))
-    data, covariates = with_covariates(
-        replace(dataset.data, covariates=None), dataset.frame, options
-    )
-    return Dataset(replace(data, notes=dataset.data.notes), covariates, options, dataset.frame)
-
-
-def _kinds_of_effect(dataset: Dataset) -> dict[str, Dataset]:
-    """The data for each kind of effect that was asked for, named if there are two."""
-    if (covariates := dataset.covariates) is None:
-        return {"": dataset}
-    time, cause, hazard = (role in covariates.roles for role in ROLES)
-    if not (hazard and (time or cause)):
-        return {"": dataset}
-    name = " and ".join(word for word, given in (("time", time), ("odds", cause)) if given)
-    return {
-        f"{name} ratios": _without(dataset, "hazard_formula"),
-        "hazard ratios": _without(dataset, "formula", "cause_formula"),
-    }
-
-
-def _is_baseline(fitter: ParametricFitter) -> bool:
-    return isinstance(fitter, IndependentRisksFitter) and fitter.law == "weibull"
-
-
-def _tasks(fitters: list[ParametricFitter], dataset: Dataset, baseline: bool) -> list[Task]:
-    """Each fitter with each kind of effect. Independent risks have no odds between causes."""
-    if baseline and not any(map(_is_baseline, fitters)):
-        shared = {"n_jobs": fitters[0].n_jobs, "progress": fitters[0].progress}
-        fitters = [*fitters, _with_settings(IndependentRisksFitter(), **shared)]
-    tasks = []
-    for effects, data in _kinds_of_effect(dataset).items():
-        for fitter in fitters:
-            has_no_odds = isinstance(fitter, IndependentRisksFitter) and data.options.cause_formula
-            tasks.append(
-                Task(fitter, _without(data, "cause_formula") if has_no_odds else data, effects)
-            )
-    return tasks
 
 
 def _refuse_mistyped(keywords: Iterable[str]) -> None:
@@ -150,6 +77,7 @@ def compare(
     duration_col: object = "time",
     event_col: object = "cause",
     *,
+    covariates: str | Sequence[Label] | None = None,
     by: object = None,
     baseline: bool = True,
     max_phases: int = 6,
@@ -171,7 +99,11 @@ def compare(
         models of 1 and 2 states, and `AutoFitter`.
     duration_col, event_col, **data_options
         As for a fitter's ``fit``. Given ``hazard_formula`` beside ``formula`` or ``cause_formula``,
-        each model is fitted once with each kind of effect.
+        each model is fitted once with each kind of effect. Terms such as ``tv(x)`` leave only
+        `AutoFitter`.
+    covariates : "all" or list of str, optional
+        Columns for `AutoFitter` to take as they come. By default it is then compared only with the
+        baseline, which does without them.
     by : str or array_like, optional
         A column of groups, which are compared by Gray's test and by time lost. Each is fitted by
         itself; with a formula there is one fit, whose curves are averaged within each group.
@@ -206,8 +138,9 @@ def compare(
     [4778.2, 4767.7, 4772.5]
     """
     _refuse_mistyped(data_options)
-    given = _parametric(models)
-    fitters = [_with_settings(fitter, n_jobs=n_jobs, progress=progress) for fitter in given]
+    given = parametric_fitters(models, covariates)
+    settings = {"covariates": covariates, "n_jobs": n_jobs, "progress": progress}
+    fitters = [with_settings(fitter, **settings) for fitter in given]
     whole_number(max_phases, "max_phases", most=MAX_FITTED_PHASES)
     if fleet is not None and forecast is None:
         raise ModelError("A fleet is for a forecast. Give its horizons with forecast=.")
@@ -220,6 +153,8 @@ def compare(
         table, name = with_column(table, by, "by")
         by = next(f"group{k or ''}" for k in count() if f"group{k or ''}" not in table)
         df = table.rename(columns={name: by})
+    if any(vars(fitter).get("covariates") is not None for fitter in fitters):
+        df, options = with_named_columns(df, options)  # so that X is not made a formula
     dataset = read_for_fitting(df, options)
     unit = dataset.data.time_unit if unit is None else str(unit)
     wording = Wording.of(cause_names, dataset.data.causes, unit)
@@ -227,26 +162,26 @@ def compare(
     for note in notes:
         warn(note, DataWarning)
 
-    pooled, tasks = Analysis(Subset(dataset.data), progress), _tasks(fitters, dataset, baseline)
-    study = Study(pooled, max_phases, [*dataset.data.notes, *notes], wording)
-    if dataset.covariates is None and by is not None:
-        study.groupings.append(groups.fitted_apart(pooled, dataset, by, tasks))
-    elif dataset.covariates is not None:
-        names: Sequence[Label] = [by]
-        if by is None:
-            formulas = " ".join(vars(dataset.options)[name] or "" for name in FORMULAS)
-            words = re.findall(r"`([^`]*)`|(\w+)", formulas)
-            place = {a or b: k for k, (a, b) in reversed(list(enumerate(words)))}
-            variables = sorted(dataset.covariates.variables, key=lambda v: place.get(v, len(words)))
-            names, study.group_remarks = groups.covariates_to_show(dataset.frame, variables)
-        study.groupings += [groups.within_fit(pooled, dataset.frame, name) for name in names]
+    tasks, remarks = tasks_for(fitters, dataset, baseline)
+    if any(has_raw_columns(task.dataset.covariates) for task in tasks):
+        dataset = next(task.dataset for task in tasks if has_raw_columns(task.dataset.covariates))
+    pooled = Analysis(Subset(dataset.data), progress, unit)
+    data_notes = dict.fromkeys(note for task in tasks for note in task.dataset.data.notes)
+    study = Study(pooled, max_phases, [*data_notes, *notes], wording, remarks)
     if by is not None:
+        if dataset.covariates is None:
+            study.groupings.append(groups.fitted_apart(pooled, dataset, by, tasks))
+        else:
+            study.groupings.append(groups.within_fit(pooled, dataset.frame, by))
         study.group_tests = compare_groups(dataset, study.groupings[0])
     pooled.fit_all(tasks)
     if not any(model.position < len(fitters) for model in pooled.models.values()):
         raise pooled.failures[0][1]
+    if by is None and dataset.covariates is not None:
+        names, study.group_remarks = groups.covariates_to_show(pooled)
+        study.groupings += [groups.within_fit(pooled, dataset.frame, name) for name in names]
     if baseline:
-        study.check_baselines([m for m in pooled.models.values() if _is_baseline(m.fit)])
+        study.check_baselines([m for m in pooled.models.values() if is_baseline(m.fit)])
     if forecast is not None:
         study.forecast = Forecast.of(study.advice.model, forecast, fleet)
     for message in study.warnings[len(study.notes) :]:

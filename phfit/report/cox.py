@@ -97,7 +97,7 @@ def beside_cox(model: ComparedModel, wording: Wording) -> CoxComparison:
     data, covariates, summary = model.dataset.data, model.dataset.covariates, model.fit.summary
     assert covariates is not None
     if not model.has_plain_terms:
-        return CoxComparison(None, ["Cox's ratios are shown only where all terms are plain."])
+        return CoxComparison(None, [])
     if not data.is_complete:
         return CoxComparison(
             None, ["Cox's fit and the check of proportionality need exact times and known causes."]

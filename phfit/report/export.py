@@ -13,6 +13,11 @@ _TWO_DECIMALS = (
     "cv_difference_se",
     "AIC",
     "BIC",
+    "concordance",
+    "slope",
+    "slope_lower",
+    "slope_upper",
+    "importance",
 )
 
 
@@ -48,11 +53,13 @@ def _shown(column: object, value: object) -> str:
     if np.isnan(value):
         return ""
     if column in _TWO_DECIMALS:
-        return f"{value:.2f}"
+        return f"{value:z.2f}"
     if str(column).startswith("ratio") and 0 < value < np.inf and not 1e-6 <= value <= 1e6:
         return ">1,000,000" if value > 1 else "<0.000001"
-    if column == "extrapolated":
+    if column in ("extrapolated", "share"):
         return f"{value:.0%}"
+    if column == "brier_skill":
+        return f"{value:z.1%}"
     if column == "n_parameters":
         return f"{value:.1f}".removesuffix(".0")
     if re.match(r"\w+_distance\[|brier\[", str(column)):

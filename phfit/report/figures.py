@@ -18,6 +18,7 @@ from phfit.plotting.diagram import diagram_size, has_diagram
 from phfit.plotting.differences import plot_differences
 from phfit.plotting.effects import forest_size, plot_forest
 from phfit.plotting.forecasts import plot_forecast
+from phfit.plotting.style import cause_name, literal
 from phfit.report.analysis import Analysis
 from phfit.report.compared import ComparedModel
 from phfit.report.groups import Group
@@ -25,6 +26,7 @@ from phfit.report.study import Study
 from phfit.report.subsets import Subset
 from phfit.report.wording import Wording
 from phfit.terms.effect_names import readable_effects
+from phfit.validation.calibration import Calibration
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -90,10 +92,8 @@ class Chart(NamedTuple):
 
 
 def _draw_fit(rows: Subset, model: ComparedModel, ax: Axes) -> None:
-    request = rows.request(model, times := rows.steps.drawing_times(90))
-    values = model.result.regression.curves(request)
-    lower, upper = model.result.band(request, values, 0.95).values()
-    line = curves.Line(model.name, times, values[0], (lower[0], upper[0]))
+    values, lower, upper = rows.with_band(model, times := rows.steps.drawing_times(90))
+    line = curves.Line(model.name, times, values, (lower, upper))
     options = curves.PlotOptions(at_risk=rows.steps.at_risk is not None)
     curves.plot_fit(line, rows.drawn_steps, ax, options)
 
@@ -160,12 +160,37 @@ def _of_effects(study: Study) -> Iterator[Chart]:
             draw = partial(plot_forest, summary, covariates=covariates)
             caption, section = f"The effects in {model.name}.", f"effects in {model.name}"
             yield Chart("effects", section, caption, draw, forest_size(effects), None)
+        for term in model.shaped_terms:
+            caption = f"The hazard ratio of {term}, with pointwise 95% limits."
+            plot = partial(model.fit.plot_effects, term)
+            yield Chart("shapes", "shapes", caption, plot, (3.9, 3.2), None, 1)
     if (checked := study.with_hazard_ratios) is not None and study.proportionality is not None:
         count = checked.dataset.data.designs.shape[1]
         size = (4.2 * min(count, 2), 3.0 * -(-count // 2))
         caption = "Hazard ratios within periods, which should scatter about the constant ones."
-        plot = checked.fit.plot_proportionality
-        yield Chart("proportionality", "proportionality", caption, plot, size, None, count)
+        yield Chart(
+            "proportionality",
+            "proportionality",
+            caption,
+            checked.fit.plot_proportionality,
+            size,
+            None,
+            count,
+        )
+
+
+def _draw_calibration(found: Calibration, ax: Axes) -> None:
+    found.plot(ax).set_title(literal(cause_name(found.cause)))
+
+
+def _of_risks(study: Study) -> Iterator[Chart]:
+    for found in () if study.risks is None else study.risks.calibrations.values():
+        caption = (
+            f"Observed against predicted risk of {study.wording.cause(found.cause)} by "
+            f"{study.wording.moment(found.time)}, for held-out units."
+        )
+        draw = partial(_draw_calibration, found)
+        yield Chart("calibration", "calibration", caption, draw, (4.0, 4.0), Margins(0.8))
 
 
 def _of_states(analysis: Analysis) -> Iterator[Chart]:
@@ -209,7 +234,7 @@ def charts(study: Study) -> dict[str, Chart]:
         caption = f"The failures to expect by {study.advice.model.name}."
         draw = partial(plot_forecast, study.forecast.curve)
         found.append(Chart("forecast", "forecast", caption, draw, (5.2, 3.6), None))
-    found += [*_of_states(pooled), *_of_diagnostics(pooled, study.advice.model)]
+    found += [*_of_risks(study), *_of_states(pooled), *_of_diagnostics(pooled, study.advice.model)]
     named, counts = {}, Counter[str]()
     for chart in found:
         counts[chart.kind] += 1

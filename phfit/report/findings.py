@@ -60,13 +60,13 @@ def of_curves(study: Study) -> list[str]:
             f"No unit was seen before {study.wording.moment(steps.since)}, so all curves and "
             "figures are given survival to then."
         )
-    if data.covariates is not None:
-        text.append("The curves and figures are averages over the units.")
-    if data.covariates is not None and not data.first_and_last[0].all():
+    if pooled.rows.is_open(model):
         text.append(
-            "Each unit is given its first covariates for life, so where those changed, the curves "
-            f"need not follow {steps.name}."
+            "Units enter late or change, so the curves and figures are averages over those at risk "
+            "at each time, as the steps are, and not over the units' first covariates."
         )
+    elif data.covariates is not None:
+        text.append("The curves and figures are averages over the units.")
     return text
 
 
@@ -192,12 +192,14 @@ def main_findings(study: Study) -> list[str]:
         " ".join(study.wording.data_sentences(study.pooled.description)),
         f'The recommended model is "{advice.model.name}". {advice.reason}',
         advice.alternative,
+        *study.model_remarks,
         *of_rejection(study),
         " ".join(of_curves(study)),
         of_median(study),
         *better_effects(study.pooled),
         *proportionality.alarm(study.proportionality),
         *proportionality.sentences(study.proportionality, study.wording),
+        *([] if study.risks is None else study.risks.sentences(study.wording)),
         *study.pooled.held_out.remarks,
         "" if study.forecast is None else study.forecast.sentence(study.wording),
         *of_gray(study),

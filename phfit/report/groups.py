@@ -1,5 +1,6 @@
 """Splitting rows into labelled groups, and the fits that describe each."""
 
+import re
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,11 +12,15 @@ from phfit._limits import MAX_GROUPS
 from phfit._text import listed
 from phfit._types import Array, Label
 from phfit.data.groups import by_label
+from phfit.data.options import FORMULAS
 from phfit.data.tables import Dataset, observe
 from phfit.io.columns import column
 from phfit.nonparametric.reference import round_times
 from phfit.report.analysis import Analysis, Task
+from phfit.report.compared import ComparedModel
 from phfit.report.subsets import Subset
+from phfit.terms.groups import RandomEffect
+from phfit.terms.special import Offset
 
 _AUTOMATIC_GROUPINGS, _FEW_VALUES = 3, 5
 
@@ -73,11 +78,30 @@ def within_fit(pooled: Analysis, frame: pd.DataFrame, name: Label) -> Grouping:
     return Grouping(series.name, members)
 
 
-def covariates_to_show(frame: pd.DataFrame, variables: list[str]) -> tuple[list[str], list[str]]:
+def _in_order_of_interest(model: ComparedModel) -> list[str]:
+    """A formula's columns as it names them, and then raw ones by their importance."""
+    covariates, options = model.dataset.covariates, model.dataset.options
+    assert covariates is not None
+    formulas = " ".join(vars(options)[name] or "" for name in FORMULAS)
+    words = [quoted or bare for quoted, bare in re.findall(r"`([^`]*)`|(\w+)", formulas)]
+    effects = (term for term in covariates.terms if not isinstance(term, RandomEffect | Offset))
+    names = list(dict.fromkeys(name for term in effects for name in term.variables))
+    if (importance := model.importance) is not None:
+        words += list(importance.index)
+        names = [name for name in names if importance["importance"].get(name, 1) > 0]
+    return sorted(names, key=lambda name: [*words, name].index(name))
+
+
+def covariates_to_show(pooled: Analysis) -> tuple[list[str], list[str]]:
     """The first few covariates that make readable groups, and a remark on any others."""
-    columns = {name: column(frame, name, "by") for name in variables}
-    few = [n for n, c in columns.items() if c.dtype.kind in "iuf" or c.nunique() <= MAX_GROUPS]
-    shown = few[:_AUTOMATIC_GROUPINGS]
+    models = [model for model in pooled.models.values() if model.dataset.covariates is not None]
+    variables = list(dict.fromkeys(name for each in models for name in _in_order_of_interest(each)))
+    columns = {name: column(models[0].dataset.frame, name, "by") for name in variables}
+    shown = [
+        name
+        for name, values in columns.items()
+        if values.notna().all() and (values.dtype.kind in "iuf" or values.nunique() <= MAX_GROUPS)
+    ][:_AUTOMATIC_GROUPINGS]
     others = [name for name in variables if name not in shown]
     return shown, [f"No curves are drawn by {listed(others)}; by= draws one."] if others else []
 

@@ -31,6 +31,11 @@ _HEADINGS = {
     "brier": "Brier score",
     "se": "standard error",
     "p_value": "p",
+    "brier_skill": "Brier skill",
+    "slope": "calibration slope",
+    "slope_lower": "lower",
+    "slope_upper": "upper",
+    "edf": "degrees of freedom",
 }
 
 
@@ -95,7 +100,7 @@ def _percentages(incidences: pd.DataFrame) -> dict[str, list[tuple[str, str]]]:
 
 
 def _ratio_tables(study: Study, model: ComparedModel) -> list[ratios.RatioTable]:
-    others = {"Cox's ratio": study.cox.summary} if model is study.with_hazard_ratios else {}
+    others = {"Cox's ratio": study.cox.summary, "Fine-Gray ratio": study.fine_gray.summary}
     found = {name: summary for name, summary in others.items() if summary is not None}
     return ratios.ratio_tables(model, found, study.wording)
 
@@ -122,6 +127,7 @@ def rendered(study: Study, tables: dict[str, pd.DataFrame], title: str, call: st
         shown=export.shown,
         heading=_heading,
         laws=_laws,
+        whole_terms=ratios.whole_terms,
         ranking=_ranking,
         remarks=FitResult.remarks,
     )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from phfit._types import Label
 from phfit.report.compared import ComparedModel
 from phfit.report.wording import Wording
 from phfit.terms.base import ODDS
@@ -83,3 +84,23 @@ def ratio_tables(
         title = f"Odds of {subject}" if role == ODDS else f"Effects on {subject}"
         tables.append(RatioTable(title, list(columns), rows))
     return tables
+
+
+def whole_terms(model: ComparedModel) -> pd.DataFrame:
+    """The tests of terms that are no single ratio, and the spread of any random effect."""
+    summary, rows = model.fit.summary, dict[tuple[str, Label], dict[str, str]]()
+    if "statistic" not in summary:
+        return pd.DataFrame()
+    for cause in model.result.causes:
+        for name, row in summary.iterrows():
+            kind, _, inner = str(name).partition("[")
+            if (term := inner.removesuffix(f", {cause}]")) == inner:
+                continue
+            if kind == "sd":
+                text = f"{row['estimate']:.2f} ({row['lower']:.2f} to {row['upper']:.2f})"
+                rows.setdefault((f"re({term})", cause), {})["standard deviation"] = text
+            elif not np.isnan(row["statistic"]):
+                test = {"edf": f"{row['edf']:.1f}", "p": p_text(row["p"])}
+                rows.setdefault((term, cause), {}).update(test)
+    index = pd.MultiIndex.from_tuples(list(rows), names=["term", "cause"])
+    return pd.DataFrame(list(rows.values()), index).fillna("")

@@ -85,11 +85,12 @@ class Report:
         """The tables, by name.
 
         There are always comparison, parameters, and the recommended model's incidence and median.
-        As they apply, there are orders, pooled, groups, brier, cox, proportionality, gray,
-        time_lost and forecast.
+        As they apply, there are orders, pooled, groups, brier, risk, cox, fine_gray,
+        proportionality, importance, gray, time_lost and forecast.
         """
         study, pooled = self._study, self._study.pooled
         shares_fits = study.groupings and not study.separate
+        with_ratios = study.with_hazard_ratios
         with terms_shared(pooled.rows.data):
             found = {
                 "comparison": self.table,
@@ -100,7 +101,10 @@ class Report:
                 "pooled": pooled.table if study.separate else None,
                 "groups": study.group_distances if shares_fits else None,
                 "brier": pooled.brier,
+                "risk": None if study.risks is None else study.risks.table,
                 "cox": study.cox.table,
+                "fine_gray": study.fine_gray.summary,
+                "importance": None if with_ratios is None else with_ratios.importance,
                 "proportionality": study.proportionality,
                 "gray": study.group_tests.gray,
                 "time_lost": study.group_tests.time_lost,

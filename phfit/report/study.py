@@ -8,7 +8,7 @@ import pandas as pd
 from phfit._types import Label
 from phfit.fitters.orders import OrderSelection, selection_of
 from phfit.fitters.phase_type import CoxianFitter
-from phfit.report import baseline, checking, cox, estimates
+from phfit.report import baseline, checking, cox, estimates, fine_gray, risk
 from phfit.report.analysis import Analysis
 from phfit.report.compared import ComparedModel
 from phfit.report.forecasting import Forecast
@@ -27,6 +27,7 @@ class Study:
     max_phases: int
     notes: list[str]
     wording: Wording
+    model_remarks: list[str]
     groupings: list[Grouping] = field(default_factory=list)
     group_remarks: list[str] = field(default_factory=list)
     group_tests: GroupTests = field(default_factory=GroupTests)
@@ -88,9 +89,7 @@ class Study:
     @cached_property
     def incidences(self) -> pd.DataFrame:
         """The recommended model's incidences at round times."""
-        since = self.pooled.description.first_entry
-        times = estimates.times_to_show(self.pooled.short_rows, since, self.wording.unit)
-        return estimates.incidences(self.advice.model, times, since)
+        return estimates.incidences(self.advice.model, self.pooled.rows, self.pooled.round_times)
 
     @cached_property
     def life_summary(self) -> pd.DataFrame:
@@ -102,7 +101,7 @@ class Study:
         """The median life of the units that the figure shows, by the recommended model."""
         model, since = self.advice.model, self.pooled.description.first_entry
         if since or model.dataset.covariates is not None:
-            return estimates.median_life(model, since)
+            return estimates.median_life(model, self.pooled.rows)
         return estimates.Life(*self.life_summary.loc["median life", list(estimates.Life._fields)])
 
     @cached_property
@@ -113,7 +112,7 @@ class Study:
     @cached_property
     def orders(self) -> OrderSelection | None:
         """Coxian fits of each order."""
-        if self.max_phases < 2:
+        if self.max_phases < 2 or not all(m.has_plain_terms for m in self.pooled.models.values()):
             return None
         first = next(iter(self.pooled.models.values()))
         fit = first.fit
@@ -149,10 +148,21 @@ class Study:
         return cox.CoxComparison(None, []) if model is None else cox.beside_cox(model, self.wording)
 
     @cached_property
+    def fine_gray(self) -> fine_gray.FineGrayRatios:
+        """The subdistribution hazard ratios for the same covariates."""
+        return fine_gray.beside_fine_gray(self.with_hazard_ratios, self.wording)
+
+    @cached_property
+    def risks(self) -> risk.RiskCheck | None:
+        """The check of the recommended model's risks or, if it has no covariates, another's."""
+        models = sorted(self.with_effects, key=lambda model: model is not self.advice.model)
+        return risk.check_risks(self.pooled, models[0]) if models else None
+
+    @cached_property
     def proportionality(self) -> pd.DataFrame | None:
         """The test that each hazard ratio is constant, where the data allow it."""
         model = self.with_hazard_ratios
-        if model is None or not model.dataset.data.is_complete:
+        if model is None or not (model.dataset.data.is_complete and model.has_plain_terms):
             return None
         return model.fit.check_proportionality()
 

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from phfit._types import Array
-from phfit.data.designs import representative_rows
+from phfit.data.cohort import Cohort
+from phfit.data.designs import no_covariates
 from phfit.data.observations import Observations
 from phfit.models.regression import Request
 from phfit.models.steps import Steps
@@ -14,9 +15,11 @@ from phfit.nonparametric.goodness import distances
 from phfit.nonparametric.reference import reference_steps
 from phfit.plotting.curves import Line
 from phfit.report.compared import ComparedModel
-from phfit.results.model_result import DRAWN_UNITS
+from phfit.results.model_result import DRAWN_UNITS, Statistic
+from phfit.results.observed import observed_curves
 
 MEASURED_STEPS = 20_000
+_INCIDENCE = "cumulative_incidence"
 
 
 @dataclass(eq=False)
@@ -26,7 +29,7 @@ class Subset:
     data: Observations
     marks: Array | None = None  # the times of the numbers at risk
     mask: Array | None = None
-    _requests: dict[ComparedModel, Request] = field(default_factory=dict)
+    _cohorts: dict[ComparedModel, Cohort] = field(default_factory=dict)
 
     @cached_property
     def steps(self) -> Steps:
@@ -49,23 +52,35 @@ class Subset:
             return self.steps
         return replace(self.steps.thinned(MEASURED_STEPS // 2), exact=False)
 
-    def request(self, model: ComparedModel, times: Array) -> Request:
-        """What the steps estimate: the mean incidence of these units, from the first entry."""
-        if model not in self._requests:
-            request = Request("cumulative_incidence", np.empty(0), since=self.steps.since)
-            if (rows := model.dataset.data).covariates is not None:
+    def cohort(self, model: ComparedModel) -> Cohort:
+        """The units whose curves the steps estimate, with a model's covariates."""
+        if model not in self._cohorts:
+            rows = model.dataset.data
+            if rows.covariates is None:
+                self._cohorts[model] = Cohort.closed(self.steps.since, no_covariates(), np.ones(1))
+            else:
                 rows = rows if self.mask is None else rows.take(self.mask)
-                first = rows.first_and_last[0]
-                units, weights = representative_rows(
-                    rows.designs[first], rows.weight[first], DRAWN_UNITS
-                )
-                request = request._replace(designs=units, weights=weights)
-            self._requests[model] = request
-        return self._requests[model]._replace(times=times)
+                self._cohorts[model] = Cohort.of(rows, DRAWN_UNITS)
+        return self._cohorts[model]
+
+    def is_open(self, model: ComparedModel) -> bool:
+        """Whether units enter late or change, in a way that matters to a model's mean curves."""
+        return len(self.cohort(model).starts) > 1
 
     def incidence(self, model: ComparedModel, times: Array) -> Array:
         """A model's incidences, by time and cause."""
-        return model.result.regression.curves(self.request(model, times))[0]
+        return observed_curves(model.result.regression, self.cohort(model), _INCIDENCE, times)
+
+    def with_band(self, model: ComparedModel, times: Array) -> tuple[Array, Array, Array]:
+        """Those incidences, and their lower and upper 95% limits."""
+        cohort, values = self.cohort(model), self.incidence(model, times)
+
+        def statistic(own: Request) -> Statistic:
+            return lambda regression: observed_curves(regression, cohort, own.kind, own.times)[None]
+
+        request = Request(_INCIDENCE, times, since=cohort.since)
+        limits = model.result.limits(request, values[None], 0.95, statistic)
+        return values, limits["lower"][0], limits["upper"][0]
 
     def line(self, label: str, model: ComparedModel) -> Line:
         """A model's incidences, for drawing."""
@@ -75,9 +90,7 @@ class Subset:
     def distances(self, model: ComparedModel) -> dict[str, float]:
         """The largest and the integrated distance of each cause, by column name."""
         steps, budget = self._measured_steps, 4000 if model.dataset.covariates is None else 200
-        if (
-            model.noticed_rounding is not None
-        ):  # it holds that the steps are known only at their ends
+        if model.noticed_rounding:  # it holds that the steps are known only at their ends
             steps = replace(steps, exact=False)
         found = distances(lambda times: self.incidence(model, times), steps, budget)
         return {
