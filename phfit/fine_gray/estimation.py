@@ -15,9 +15,15 @@ from phfit.fine_gray.likelihood import PseudoLikelihood
 from phfit.fine_gray.maximum import INSTEAD, maximum, whole_units
 from phfit.fine_gray.model import Estimate
 from phfit.fine_gray.result import FineGrayResult
-from phfit.fine_gray.separation import Separation, one_sided_limits, split_directions, unseen_events
-from phfit.inference.information import table_of
-from phfit.models.parameters import EFFECT, UNDETERMINED, Parameter
+from phfit.fine_gray.separation import (
+    Limit,
+    Separation,
+    one_sided_limits,
+    split_directions,
+)
+from phfit.inference.information import table_of, with_open_ends
+from phfit.models.parameters import EFFECT, Parameter
+from phfit.parametric.cautions import effect_warnings
 from phfit.terms.base import HAZARD
 from phfit.terms.covariates import Covariates
 from phfit.terms.linear import Linear
@@ -86,34 +92,25 @@ def _sandwich(
     return knots, (slopes * sizes) @ vectors * np.sqrt(np.maximum(values, 0)), clock
 
 
-def _summary(names: list[str], estimate: Estimate, limits: dict[int, Array | None]) -> pd.DataFrame:
+def _summary(names: list[str], estimate: Estimate, limits: dict[int, Limit | None]) -> pd.DataFrame:
     # A unit of 0 keeps cmprsk's error, however large it is.
-    effects = [
-        Parameter(*pair, EFFECT, unit=0) for pair in zip(names, estimate.coefficients, strict=True)
-    ]
-    for j in limits:
-        effects[j] = effects[j]._replace(status=UNDETERMINED)
-    table = table_of(effects, np.linalg.norm(estimate.factor[: len(names)], axis=1))
-    for j, at_limit in limits.items():
-        ends = np.full(3, np.nan)
-        if at_limit is not None:
-            ran_to = np.copysign(np.inf, estimate.coefficients[j] - at_limit[j])
-            ends = np.array([ran_to, *sorted([ran_to, at_limit[j]])])
-        table.loc[names[j], ["estimate", "lower", "upper"]] = ends
-        table.loc[names[j], ["ratio", "ratio_lower", "ratio_upper"]] = np.exp(ends)
-    return table
+    pairs = zip(names, estimate.coefficients, strict=True)
+    effects = [Parameter(name, value, EFFECT, unit=0) for name, value in pairs]
+    errors = np.linalg.norm(estimate.factor[: len(names)], axis=1)
+    table = table_of(effects, np.where(errors > 0, errors, np.nan))
+    ends = dict.fromkeys((names[j] for j in limits), (np.nan, np.nan, np.nan))
+    for j, limit in limits.items():
+        if limit is not None:
+            end = limit.coefficients[j]
+            lower, upper = sorted([end, np.copysign(np.inf, estimate.coefficients[j] - end)])
+            ends[names[j]] = lower, upper, limit.p_value
+    return with_open_ends(table, ends)
 
 
-def _doubts(names: list[str], unbounded: list[str], too_sure: Array, cause: Label) -> list[str]:
-    found = []
-    if unbounded:
-        found.append(
-            f"There is no finite estimate of {listed(unbounded)}: a group has no events of cause "
-            f"{cause!r}, or the covariates separate those events from the other units. The summary "
-            "and the bands give only the limits that the data support. Merge rare groups, or use "
-            "fewer columns."
-        )
-    if doubtful := [names[j] for j in np.flatnonzero(too_sure) if names[j] not in unbounded]:
+def _doubts(table: pd.DataFrame, plain_errors: Array) -> list[str]:
+    """``plain_errors`` are those from the information alone."""
+    found = effect_warnings(table) if len(table) else []
+    if len(doubtful := table.index[table["se"] < plain_errors / 2]):
         found.append(
             f"The sandwich errors of {listed(doubtful)} are under half of those from the "
             "information, as happens when an effect rests on very few units or clusters. Their "
@@ -145,24 +142,24 @@ def fitted(dataset: Dataset, cause: Label) -> FineGrayResult:
     n_events = data.weight[sets.failed].sum()
     limits, separation = {}, None
     if flat.size:
-        limits = one_sided_limits(found, flat, unwhiten, unseen_events(0.95) / n_events)
-        known = [each for each in limits.values() if each is not None]
+        limits = one_sided_limits(found, flat, unwhiten, n_events)
+        known = [each.coefficients for each in limits.values() if each is not None]
         usable = np.reshape(known if len(known) == len(limits) else [], (-1, width))
         separation = Separation((unwhiten @ flat).T, usable)
     names = [f"hazard[{name}, {cause}]" for name in (() if term is None else term.names)]
-    plain_variances = np.diag(unwhiten @ inverse @ unwhiten.T) / n_events
-    too_sure = (factor[:width] ** 2).sum(axis=1) < plain_variances / 4
+    table = _summary(names, estimate, limits)
+    plain_errors = np.sqrt(np.abs(np.diag(unwhiten @ inverse @ unwhiten.T)) / n_events)
     return FineGrayResult(
         f"Fine-Gray, cause {cause}",
         Description.of(rows),
         options,
-        [*rows.notes, *_doubts(names, [names[j] for j in limits], too_sure, cause)],
+        [*rows.notes, *_doubts(table, plain_errors)],
         [],
         covariates,
         None,
         position,
         estimate,
-        _summary(names, estimate, limits),
+        table,
         separation,
         data=rows,
         variables=None if covariates is None else variables_in(frame, covariates.variables),

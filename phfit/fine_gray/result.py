@@ -1,5 +1,6 @@
 """A Fine-Gray fit, as every fit answers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -12,7 +13,7 @@ from phfit._types import Array, Label
 from phfit.fine_gray.maximum import maximum, whole_units
 from phfit.fine_gray.model import Estimate, Subdistribution
 from phfit.fine_gray.separation import Separation
-from phfit.inference.bands import jacobian, normal_quantile
+from phfit.inference.bands import jacobian
 from phfit.inference.bootstrap import FailedRefit, Plan, replicate, resampled
 from phfit.inference.contrasts import Contrast
 from phfit.models.regression import Request
@@ -20,8 +21,7 @@ from phfit.models.steps import Steps
 from phfit.nonparametric.reference import reference_steps
 from phfit.plotting.curves import Line, plot_fit
 from phfit.plotting.style import PlotOptions
-from phfit.results.model_result import DRAWN_UNITS, ModelResult, Statistic, for_errors
-from phfit.results.result import Result
+from phfit.results.model_result import DRAWN_UNITS, ModelResult, Statistic
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,23 +66,10 @@ class FineGrayResult(ModelResult):
         self._warn_past_follow_up(request.times)
         return values
 
-    def _sandwich_errors(self, statistic: Statistic) -> Array:
+    def standard_errors(self, statistic: Statistic) -> Array:
         origin = np.zeros(len(self.estimate.factor) + 1)
         slopes = jacobian(lambda z: statistic(self.estimate.moved(z).model()), origin)
         return np.linalg.norm(slopes, axis=-1)
-
-    def errors(self, request: Request) -> Array:
-        return self._sandwich_errors(self.statistic(for_errors(request)))
-
-    def standard_errors(self, statistic: Statistic) -> Array:
-        errors = self._sandwich_errors(statistic)
-        if self.separation is None:
-            return errors
-        # A contrast may be as far off as the one-sided limits put it, which may be without end.
-        with np.errstate(all="ignore"):
-            ends = [statistic(each) for each in self._extremes(0.95)]
-            slack = np.abs(ends - statistic(self.predictor)).max(axis=0) / normal_quantile(0.95)
-        return np.where(np.isfinite(slack), np.hypot(errors, slack), np.nan)
 
     def resample(self, statistic: Statistic, plan: Plan) -> tuple[Array, int]:
         data = whole_units(self.rows())
@@ -101,38 +88,28 @@ class FineGrayResult(ModelResult):
 
         return replicate(refit, plan)
 
-    def _extremes(self, level: float) -> list[Subdistribution]:
-        """The models in which the units without a finite risk have their lowest, and highest."""
-        model, separation, centre = self.predictor, self.separation, self.estimate.centre
-        assert separation is not None
+    def edges(self, level: float) -> list[Subdistribution]:
+        if (separation := self.separation) is None:
+            return []
+        model, centre = self.predictor, self.estimate.centre
 
-        def at_limit(is_upper: bool) -> Subdistribution:
-            def log_risk(designs: Array) -> Array:
-                limit = separation.highest(designs - centre, level) if is_upper else -np.inf
-                return np.where(
-                    separation.affects(designs - centre), limit, model.log_risk(designs)
-                )
+        def edge(log_risk: Callable[[Array], Array | float]) -> Subdistribution:
+            def of_all(designs: Array) -> Array:
+                is_open = separation.affects(designs - centre)
+                return np.where(is_open, log_risk(designs - centre), model.log_risk(designs))
 
-            return replace(model, log_risk=log_risk)
+            return replace(model, log_risk=of_all)
 
-        return [at_limit(False), at_limit(True)]
-
-    def band(self, request: Request, estimate: Array, level: float) -> dict[str, Array]:
-        # The steps rise only at failures, so their limits need no narrowing by other times'.
-        limits = Result.band(self, request, estimate, level)
-        if self.separation is None:
-            return limits
-        lowest, highest = (each.curves(request) for each in self._extremes(level))
-        return {
-            "lower": np.minimum(limits["lower"], lowest),
-            "upper": np.maximum(limits["upper"], highest),
-        }
+        far_out = edge(lambda _: -np.inf)
+        return [x for each in separation.highest(level) for x in (edge(each), far_out)]
 
     def contrast(
         self, name: Label, values: list[Label], request: Request, X: object, plan: Plan | None
     ) -> Contrast:
         found = super().contrast(name, values, request, X, plan)
         self._warn_past_follow_up(request.times)
+        if self.separation is not None and not len(self.separation.limits):
+            return found._replace(errors=found.errors * np.nan, at_edges=lambda level: [])
         return found
 
     @cached_property

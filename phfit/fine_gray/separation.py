@@ -4,6 +4,8 @@ Sandwich errors shrink as an estimate runs off to infinity, so they must not be 
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -33,12 +35,18 @@ class Separation(NamedTuple):
         """Which units have a risk that moves along those directions."""
         return (np.abs(centred @ self.directions.T) > _NEGLIGIBLE).any(axis=1)
 
-    def highest(self, centred: Array, level: float) -> Array:
-        """The upper limit of such units' log risks."""
-        if not len(self.limits):
-            return np.full(len(centred), np.inf)
-        scale = unseen_events(level) / unseen_events(0.95)
-        return (centred @ self.limits.T).max(axis=1) + math.log(scale)
+    def highest(self, level: float) -> list[Callable[[Array], Array | float]]:
+        """Such units' log risks at each limit, as functions of their centred covariates."""
+        shift = math.log(unseen_events(level) / unseen_events(0.95))
+        known = [partial(lambda x, at: x @ at + shift, at=limit) for limit in self.limits]
+        return [*known] or [lambda _: np.inf]
+
+
+class Limit(NamedTuple):
+    """All coefficients where one is at its limit, and the p-value of that one being 0."""
+
+    coefficients: Array
+    p_value: float
 
 
 def split_directions(found: PseudoLikelihood, converged: bool) -> tuple[Array, Array]:
@@ -54,8 +62,10 @@ def split_directions(found: PseudoLikelihood, converged: bool) -> tuple[Array, A
     return vectors[:, ~is_flat], vectors[:, is_flat] / ranges[is_flat]
 
 
-def _profile_limit(found: PseudoLikelihood, effect: Array, fall: float) -> Array | None:
-    """The coefficients at which ``effect @ coefficients`` is at the end of its profile's interval.
+def _profile_limit(
+    found: PseudoLikelihood, effect: Array, unwhiten: Array, n_events: float
+) -> Limit | None:
+    """The end of the profile's interval for ``effect @ coefficients``.
 
     The effect moves back from where it ran. None means that this costs no likelihood.
     """
@@ -67,28 +77,29 @@ def _profile_limit(found: PseudoLikelihood, effect: Array, fall: float) -> Array
         start = PseudoLikelihood(found.sets, found.x, share * found.coefficients)
         return start if start.value == -np.inf else maximised(start, others)[0]
 
-    def surplus(share: float) -> float:
-        return -math.log(np.clip((found.value - profile(share).value) / fall, 1e-6, 1e6))
+    def fall(share: float) -> float:
+        return float(np.clip((found.value - profile(share).value) * n_events, 1e-6, 1e6))
 
-    low = next((share for share in (0.0, -0.25, -0.5, -1.0) if surplus(share) < 0), None)
-    return None if low is None else profile(brentq(surplus, low, 1.0, xtol=1e-8)).coefficients
+    def excess(share: float) -> float:
+        return math.log(fall(share) / unseen_events(0.95))
+
+    if (low := next((x for x in (0.0, -0.25, -0.5, -1.0) if excess(x) > 0), None)) is None:
+        return None
+    at_limit = profile(brentq(excess, low, 1.0, xtol=1e-8))
+    return Limit(unwhiten @ at_limit.coefficients, min(2 * math.exp(-fall(0.0)), 1))
 
 
 def one_sided_limits(
-    found: PseudoLikelihood, flat: Array, unwhiten: Array, fall: float
-) -> dict[int, Array | None]:
-    """For each coefficient that moves along ``flat``, all coefficients at its limit, if it has one.
+    found: PseudoLikelihood, flat: Array, unwhiten: Array, n_events: float
+) -> dict[int, Limit | None]:
+    """The limit of each coefficient that moves along ``flat``, if it has one.
 
-    ``unwhiten`` takes the likelihood's coefficients to the formula's, and the limit is where the
-    profile likelihood has dropped by ``fall``.
+    ``unwhiten`` takes the likelihood's coefficients to the formula's.
     """
     rows = unwhiten / np.linalg.norm(unwhiten, axis=1, keepdims=True)
     shares = np.linalg.norm(rows @ (flat / np.linalg.norm(flat, axis=0)), axis=1)
     moving = np.flatnonzero(shares > _NEGLIGIBLE).tolist()
-    if (
-        len(moving) > _MOST_PROFILES
-        or np.abs(found.x[found.sets.failed] @ flat).max() > _NEGLIGIBLE
-    ):
+    are_events_apart = np.abs(found.x[found.sets.failed] @ flat).max() > _NEGLIGIBLE
+    if are_events_apart or len(moving) > _MOST_PROFILES:
         return dict.fromkeys(moving)
-    limits = {j: _profile_limit(found, rows[j], fall) for j in moving}
-    return {j: None if at is None else unwhiten @ at for j, at in limits.items()}
+    return {j: _profile_limit(found, rows[j], unwhiten, n_events) for j in moving}

@@ -199,6 +199,7 @@ def test_a_group_without_events_gets_the_poisson_limit():
 
     limit = brentq(lambda b: profile(-40) - profile(b) + np.log(0.025), -5, 2)
     assert (row["lower"], row["status"]) == (-np.inf, "not determined") and np.isnan(row["se"])
+    assert row["p"] == pytest.approx(2 * np.exp(profile(0) - profile(-40)), rel=1e-4)
     assert row["upper"] == pytest.approx(limit, abs=1e-4)
     rest = fitted(frame[frame["e"] == 0], "x").summary.iloc[0]
     assert_allclose(
@@ -219,7 +220,7 @@ def test_its_band_and_contrast_reach_that_limit(name, tmp_path):
     assert band["upper"][1] - band["lower"][1] < 0.35
     difference, ratio = (row for _, row in fit.contrast("g", ["b", name], [last]).iterrows())
     assert difference["upper"] - difference["estimate"] > band["upper"][0]
-    assert not ratio["lower"] > 0 and not ratio["upper"] < 0.1
+    assert ratio["lower"] == 0 and 0.1 < ratio["upper"] < 1
 
 
 @pytest.mark.parametrize("kind", ["ordered", "first", "unseen"])
@@ -238,6 +239,8 @@ def test_other_separations_give_no_finite_limits(kind):
     assert not np.isfinite(fit.summary[["se", "lower", "upper"]].to_numpy()).any()
     band = fit.confidence_bands([0.5], {"x": frame["x"].max()})
     assert_allclose(band[["lower", "upper"]], [[0, 1]], atol=1e-9)
+    gap = fit.contrast("x", [frame["x"].min(), frame["x"].max()], [0.5])
+    assert gap[["lower", "upper", "p_value"]].isna().all(axis=None)
 
 
 def test_a_wild_value_is_not_separation():
@@ -327,3 +330,15 @@ def test_the_command_line_finds_a_cause_by_name(tmp_path, capsys):
     assert main(["fit", str(path), *model, "-o", str(tmp_path / "fit.json")]) == 0
     saved = phfit.load(tmp_path / "fit.json")
     assert_allclose(saved.summary["estimate"], fitted(trial()).summary["estimate"])
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 1000))
+def test_a_tiny_sample_gives_bands_and_no_wild_effect_in_silence(seed):
+    with warnings_allowed():
+        frame = trial(8, seed, 0.2)
+        frame.loc[[0, 1], ["cause", "z"]] = [[1, 0], [0, 1]]
+        fit = fitted(frame)
+        band = fit.confidence_bands([0.4], UNITS)
+    assert band.eval("0 <= lower <= estimate <= upper <= 1").all()
+    assert fit.warnings_ or (fit.summary["estimate"].abs() < 12).all()
