@@ -115,3 +115,23 @@ def test_predict_by_state(run):
     assert list(table) == ["event-free", "1", "2"] and table.sum(axis=1)[60] == pytest.approx(1)
     assert "start must be one of" in run(*words, "--start", "3", status=1).err
     assert "kind must be one of" in run(*words[:-1], "hazard", status=1).err
+
+
+def test_fine_gray(run, tmp_path):
+    words = "--model", "fine-gray:1", "--hazard-formula", "age + sex", "-o", "m.json"
+    assert "-0.0173" in run("fit", MGUS2, *words).out  # as cmprsk's crr
+    (tmp_path / "units.csv").write_text("age,sex\n70,M\n")
+    lines = run("predict", "m.json", "--times", "120", "--covariates", "units.csv").out.splitlines()
+    assert lines[0] == "time,line 2: 1" and lines[1].startswith("120.0,0.05")
+    assert "needs a parametric fit" in run("forecast", "m.json", "--horizons", "1", status=1).err
+
+
+def test_raw_columns_and_raw_new_rows(run, tmp_path, mgus2):
+    mgus2[:200].assign(cause=mgus2["cause"].clip(0, 1)).to_csv("few.csv", index=False)
+    run("fit", "few.csv", "--covariates", "age", "sex", "-o", "m.json")
+    (tmp_path / "new.csv").write_text("name,sex,age\nA,F,50\nB,,90\nC,other,\n")
+    out, err = run("predict", "m.json", "--times", "60", "--covariates", "new.csv")
+    young, old, unknown = pd.read_csv(io.StringIO(out), index_col=0).iloc[0]
+    assert young < unknown < old and "'other'" in err
+    words = "fit", "few.csv", "--covariates", "all", "--model", "coxian:1"
+    assert "Only --model auto" in run(*words, status=1).err

@@ -6,13 +6,20 @@ import numpy as np
 import pandas as pd
 
 from phfit._types import Array
+from phfit.data.cohort import Cohort
 from phfit.data.observations import Observations
+from phfit.models.regression import Predictor, Request
 from phfit.nonparametric.reference import round_times
+from phfit.plotting.curves import Line
 from phfit.reliability.lives import LifeCurves
 from phfit.report.compared import ComparedModel
 from phfit.report.subsets import Subset
+from phfit.results.model_result import DRAWN_UNITS, Statistic
+from phfit.results.observed import observed_curves
 
 _ROWS, _MOST_FAILURES = 7, 0.95
+_UNIT_CURVES, LEAST_UNITS = 20_000, 100
+_KIND = "cumulative_incidence"
 _YEAR = {"days": 365, "weeks": 52, "months": 12}
 
 
@@ -29,10 +36,11 @@ def times_to_show(data: Observations, since: float, unit: str | None) -> Array:
     events, last = data.is_event, float(data.upper.max())
     times, weights = data.upper[events], data.weight[events]
     end = float(np.quantile(times, _MOST_FAILURES, weights=weights, method="inverted_cdf"))
-    end = last if end <= since else min(1.25 * end, last)
+    end = last if end <= since else min(1.5 * end, last)
     year = _YEAR.get(unit or "", np.inf)
     if end - since >= 5 * year:  # whole years, which is how such risks are quoted
-        step = year * max(1, np.floor(round_times((end - since) / year, _ROWS)[1] + 0.5))
+        years = round_times((end - since) / year, _ROWS)[1]
+        step = year * (5 if years == 2.5 else max(years, 1))
     else:
         step = round_times(end - since, _ROWS)[1]
     marks = step * np.arange(np.floor(since / step) + 1, np.floor(end / step + 1e-9) + 1)
@@ -47,20 +55,45 @@ def risk_horizon(data: Observations, times: Array) -> float:
     return float(min(followed, key=lambda time: abs(time - aim), default=aim))
 
 
-def incidences(model: ComparedModel, rows: Subset, times: Array) -> pd.DataFrame:
-    """The incidences and their limits, by time and cause; with covariates, the units' mean."""
-    if rows.is_open(model):
-        values = np.reshape(rows.with_band(model, times), (3, -1)).T
-        index = pd.MultiIndex.from_product([times, rows.data.causes], names=["time", "cause"])
-        return pd.DataFrame(values, index, list(Life._fields))
-    averaged = model.dataset.covariates is not None
-    bands = model.fit.confidence_bands(times, average=averaged, given_survival_to=rows.steps.since)
-    return bands.sort_values("time", kind="stable").set_index(["time", "cause"])
+def _few_units(model: ComparedModel, rows: Subset) -> Cohort:
+    """Units enough for errors, which take two curves for each parameter."""
+    size = sum(len(component.values) for component in model.result.components)
+    return rows.cohort(model, int(np.clip(_UNIT_CURVES // size, LEAST_UNITS, DRAWN_UNITS)))
+
+
+def banded(model: ComparedModel, rows: Subset, stated: Array) -> tuple[Line, pd.DataFrame]:
+    """The incidences with their 95% limits: a curve to draw, and a table at the ``stated`` times.
+
+    With covariates they are the units' mean.
+    """
+    drawn, few, result = rows.steps.drawing_times(90), _few_units(model, rows), model.result
+    times = np.append(drawn, stated)
+    values, request = rows.incidence(model, times), Request(_KIND, times, since=few.since)
+    if model.dataset.covariates is not None and not rows.is_open(model):
+        of_all = Request(_KIND, stated, *result.population(), few.since)
+        values[len(drawn) :] = result.curves(of_all)[0]
+
+    def statistic(own: Request) -> Statistic:
+        def curves(predictor: Predictor) -> Array:
+            return observed_curves(predictor, few, _KIND, own.times)[None]
+
+        if model.dataset.covariates is None:
+            return curves
+        scale = rows.incidence(model, own.times) / np.maximum(curves(result.regression), 1e-300)
+        return lambda predictor: scale * curves(predictor)
+
+    limits = result.limits(request, values[None], 0.95, statistic)
+    lower, upper = result.widened(request, values[None], limits, 0.95, statistic(request))
+    shown, tabulated = np.split(np.array([values, lower[0], upper[0]]), [len(drawn)], axis=1)
+    index = pd.MultiIndex.from_product([stated, rows.data.causes], names=["time", "cause"])
+    table = pd.DataFrame(tabulated.reshape(3, -1).T, index, list(Life._fields))
+    return Line(model.name, drawn, shown[0], (shown[1], shown[2])), table
 
 
 def median_life(model: ComparedModel, rows: Subset) -> Life:
     """The time by which half of the units have failed, from any cause."""
-    curves, half = LifeCurves(model.result, rows.cohort(model)), np.array([0.5])
-    median = curves.quantiles(half, -1)
-    lower, upper = curves.quantile_limits(half, median, -1, 0.95)
-    return Life(float(median[0]), float(lower[0]), float(upper[0]))
+    half, few = np.array([0.5]), LifeCurves(model.result, _few_units(model, rows))
+    median = LifeCurves(model.result, rows.cohort(model)).quantiles(half, -1)[0]
+    lower, upper = few.quantile_limits(half, own := few.quantiles(half, -1), -1, 0.95)
+    scale = median / own[0] if np.isfinite(median + own[0]) and own[0] > 0 else 1.0
+    return Life(*map(float, (median, min(scale * lower[0], median), max(scale * upper[0], median))))

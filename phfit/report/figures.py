@@ -13,17 +13,19 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from phfit.fitters.base import cloned, with_result
+from phfit.fitters.effects import drawn_curves
 from phfit.plotting import curves, diagnostics
 from phfit.plotting.diagram import diagram_size, has_diagram
 from phfit.plotting.differences import plot_differences
 from phfit.plotting.effects import forest_size, plot_forest
 from phfit.plotting.forecasts import plot_forecast
+from phfit.plotting.smooth_effects import plot_ratio_curves
 from phfit.plotting.style import cause_name, literal
 from phfit.report.analysis import Analysis
 from phfit.report.compared import ComparedModel
+from phfit.report.estimates import banded
 from phfit.report.groups import Group
 from phfit.report.study import Study
-from phfit.report.subsets import Subset
 from phfit.report.wording import Wording
 from phfit.terms.effect_names import readable_effects
 from phfit.validation.calibration import Calibration
@@ -91,9 +93,9 @@ class Chart(NamedTuple):
         return buffer.getvalue()
 
 
-def _draw_fit(rows: Subset, model: ComparedModel, ax: Axes) -> None:
-    values, lower, upper = rows.with_band(model, times := rows.steps.drawing_times(90))
-    line = curves.Line(model.name, times, values, (lower, upper))
+def _draw_fit(study: Study, model: ComparedModel, ax: Axes) -> None:
+    rows = study.pooled.rows
+    line, _ = study.headline if model is study.advice.model else banded(model, rows, np.empty(0))
     options = curves.PlotOptions(at_risk=rows.steps.at_risk is not None)
     curves.plot_fit(line, rows.drawn_steps, ax, options)
 
@@ -109,7 +111,7 @@ def _of_fits(study: Study) -> Iterator[Chart]:
     for model in pooled.distinct:
         section = "lead" if model is study.advice.model else None
         caption = f"{model.name}, with pointwise 95% bands, over the {rows.steps.name} estimate."
-        draw = partial(_draw_fit, rows, model)
+        draw = partial(_draw_fit, study, model)
         yield Chart("bands", section, caption, draw, (5.4, 3.8), Margins(0.85, 0.35, 0.75))
     for j, cause in enumerate(rows.steps.causes):
         caption = f"All models for {study.wording.cause(cause)}, over the {rows.steps.name} curve."
@@ -160,9 +162,10 @@ def _of_effects(study: Study) -> Iterator[Chart]:
             draw = partial(plot_forest, summary, covariates=covariates)
             caption, section = f"The effects in {model.name}.", f"effects in {model.name}"
             yield Chart("effects", section, caption, draw, forest_size(effects), None)
-        for term in model.shaped_terms:
-            caption = f"The hazard ratio of {term}, with pointwise 95% limits."
-            plot = partial(model.fit.plot_effects, term)
+        terms = model.shaped_terms
+        for curve in drawn_curves(model.result, terms) if terms else ():
+            caption = f"The hazard ratio of {curve.title}, with pointwise 95% limits."
+            plot = partial(plot_ratio_curves, [curve], model.result.causes, color=None)
             yield Chart("shapes", "shapes", caption, plot, (3.9, 3.2), None, 1)
     if (checked := study.with_hazard_ratios) is not None and study.proportionality is not None:
         count = checked.dataset.data.designs.shape[1]

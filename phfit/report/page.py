@@ -142,7 +142,7 @@ def rendered(study: Study, tables: dict[str, pd.DataFrame], title: str, call: st
         ratio_tables={model.name: _ratio_tables(study, model) for model in study.with_effects},
         better_effects=better_effects(study.pooled),
         by_law=_by_law,
-        percentages=_percentages(study.incidences),
+        percentages=_percentages(tables["incidence"]),
         folds=FOLDS,
         call=call,
         version=__version__,

@@ -95,7 +95,7 @@ class Report:
             found = {
                 "comparison": self.table,
                 "parameters": self._parameters(),
-                "incidence": study.incidences,
+                "incidence": study.headline[1],
                 "median": pd.DataFrame([study.median], pd.Index(["median life"], name="figure")),
                 "orders": None if study.orders is None else study.orders.table,
                 "pooled": pooled.table if study.separate else None,

@@ -8,6 +8,7 @@ import pandas as pd
 from phfit._types import Label
 from phfit.fitters.orders import OrderSelection, selection_of
 from phfit.fitters.phase_type import CoxianFitter
+from phfit.plotting.curves import Line
 from phfit.report import baseline, checking, cox, estimates, fine_gray, risk
 from phfit.report.analysis import Analysis
 from phfit.report.compared import ComparedModel
@@ -87,9 +88,9 @@ class Study:
         return recommend(self.pooled)
 
     @cached_property
-    def incidences(self) -> pd.DataFrame:
-        """The recommended model's incidences at round times."""
-        return estimates.incidences(self.advice.model, self.pooled.rows, self.pooled.round_times)
+    def headline(self) -> tuple[Line, pd.DataFrame]:
+        """The recommended model's incidences with their limits: to draw, and at round times."""
+        return estimates.banded(self.advice.model, self.pooled.rows, self.pooled.round_times)
 
     @cached_property
     def life_summary(self) -> pd.DataFrame:

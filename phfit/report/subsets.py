@@ -9,17 +9,15 @@ from phfit._types import Array
 from phfit.data.cohort import Cohort
 from phfit.data.designs import no_covariates
 from phfit.data.observations import Observations
-from phfit.models.regression import Request
 from phfit.models.steps import Steps
 from phfit.nonparametric.goodness import distances
 from phfit.nonparametric.reference import reference_steps
 from phfit.plotting.curves import Line
 from phfit.report.compared import ComparedModel
-from phfit.results.model_result import DRAWN_UNITS, Statistic
+from phfit.results.model_result import DRAWN_UNITS
 from phfit.results.observed import observed_curves
 
 MEASURED_STEPS = 20_000
-_INCIDENCE = "cumulative_incidence"
 
 
 @dataclass(eq=False)
@@ -29,7 +27,7 @@ class Subset:
     data: Observations
     marks: Array | None = None  # the times of the numbers at risk
     mask: Array | None = None
-    _cohorts: dict[ComparedModel, Cohort] = field(default_factory=dict)
+    _cohorts: dict[tuple[ComparedModel, int], Cohort] = field(default_factory=dict)
 
     @cached_property
     def steps(self) -> Steps:
@@ -52,16 +50,16 @@ class Subset:
             return self.steps
         return replace(self.steps.thinned(MEASURED_STEPS // 2), exact=False)
 
-    def cohort(self, model: ComparedModel) -> Cohort:
+    def cohort(self, model: ComparedModel, most: int = DRAWN_UNITS) -> Cohort:
         """The units whose curves the steps estimate, with a model's covariates."""
-        if model not in self._cohorts:
+        if (key := (model, most)) not in self._cohorts:
             rows = model.dataset.data
             if rows.covariates is None:
-                self._cohorts[model] = Cohort.closed(self.steps.since, no_covariates(), np.ones(1))
+                self._cohorts[key] = Cohort.closed(self.steps.since, no_covariates(), np.ones(1))
             else:
                 rows = rows if self.mask is None else rows.take(self.mask)
-                self._cohorts[model] = Cohort.of(rows, DRAWN_UNITS)
-        return self._cohorts[model]
+                self._cohorts[key] = Cohort.of(rows, most)
+        return self._cohorts[key]
 
     def is_open(self, model: ComparedModel) -> bool:
         """Whether units enter late or change, in a way that matters to a model's mean curves."""
@@ -69,18 +67,9 @@ class Subset:
 
     def incidence(self, model: ComparedModel, times: Array) -> Array:
         """A model's incidences, by time and cause."""
-        return observed_curves(model.result.regression, self.cohort(model), _INCIDENCE, times)
-
-    def with_band(self, model: ComparedModel, times: Array) -> tuple[Array, Array, Array]:
-        """Those incidences, and their lower and upper 95% limits."""
-        cohort, values = self.cohort(model), self.incidence(model, times)
-
-        def statistic(own: Request) -> Statistic:
-            return lambda regression: observed_curves(regression, cohort, own.kind, own.times)[None]
-
-        request = Request(_INCIDENCE, times, since=cohort.since)
-        limits = model.result.limits(request, values[None], 0.95, statistic)
-        return values, limits["lower"][0], limits["upper"][0]
+        return observed_curves(
+            model.result.regression, self.cohort(model), "cumulative_incidence", times
+        )
 
     def line(self, label: str, model: ComparedModel) -> Line:
         """A model's incidences, for drawing."""

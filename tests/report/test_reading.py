@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import phfit
 from phfit.data.options import DataOptions
 from phfit.data.tables import observe
-from phfit.report import checking, export, figures, proportionality
+from phfit.report import checking, estimates, export, figures, proportionality
 from phfit.report.estimates import times_to_show
 from tests.support import warnings_allowed
 
@@ -48,6 +48,8 @@ def test_the_page_has_the_users_words_and_the_tables_have_the_datas(named):
     assert "Proportional hazards fail for age" in first and "tv(age)" in first
     # R's coxph gives 0.064824 a year, and exp(0.64824) is 1.91.
     assert re.search(r"Effects on death .* age per 10 1\.80 \(.*?\) <0\.001 1\.91 \(1\.78 to", rest)
+    # cmprsk's crr gives -0.017338 a year for progression.
+    assert re.search(r"Effects on progression .*? age per 10 .*? 0\.84 \(0\.75 to 0\.94\)", rest)
     assert "sex M against F" in rest and "[T." not in rest.partition("Details")[0]
     assert named.tables["cox"].index[-1] == ("sex[T.M]", 2)
     assert named.recommended_fit.causes_ == [1, 2]
@@ -94,7 +96,7 @@ def test_round_times_are_evenly_spread(exponent, tail, unit):
     time = np.append(np.linspace(0.01, 1, 60), tail) * 10**exponent
     data = observe(pd.DataFrame({"time": time, "cause": [1] * 60 + [0]}), DataOptions())
     times = times_to_show(data, 0.0, unit)
-    assert 3 <= len(times) <= 8 and 0.7 * time[-2] < times[-1] <= time[-1] * (1 + 1e-9)
+    assert 3 <= len(times) <= 7 and 0.7 * time[-2] < times[-1] <= time[-1] * (1 + 1e-9)
     assert np.allclose(np.diff(times), times[0], atol=0)
 
 
@@ -121,3 +123,54 @@ def test_a_line_break_in_a_label_starts_no_row(label):
     text = export.to_csv(pd.DataFrame({label: [label, "b"]}), index=False)
     assert list(csv.reader(io.StringIO(text, newline=""))) == [[label], [label], ["b"]]
     assert text.endswith('"\nb\n')
+
+
+def test_the_check_of_risks_agrees_with_scores_of_the_fit(named, mgus2):
+    fit, row = named.recommended_fit, named.tables["risk"].loc[2]
+    own, none = (
+        phfit.brier_score(each, mgus2, [row["time"]]).iloc[0, 1]
+        for each in (fit, phfit.AalenJohansenFitter().fit(mgus2))
+    )
+    # With two covariates and 860 deaths, held-out scores are only a little worse.
+    assert 0 < 1 - own / none - row["brier_skill"] < 0.01 and row["time"] == 120
+    ranking = phfit.concordance_index(fit, mgus2, time=120, cause=2)
+    assert row["concordance"] == pytest.approx(ranking, abs=0.005)
+    assert "For death by 120 months, the risks of held-out units improve" in words_of(named)
+
+
+def test_the_first_screens_averages_are_the_fits(named, monkeypatch):
+    shown = named.tables["incidence"]
+    times, study = shown.index.unique("time").to_numpy(), named._study
+    bands = named.recommended_fit.confidence_bands(times, average=True).set_index(["time", "cause"])
+    monkeypatch.setattr(estimates, "_UNIT_CURVES", 0)
+    for table in (shown, estimates.banded(study.advice.model, study.pooled.rows, times)[1]):
+        assert np.allclose(table, bands.loc[shown.index], atol=3e-4, rtol=0)
+
+
+@pytest.fixture(scope="module")
+def small():
+    generator = np.random.default_rng(0)
+    x, noise = generator.normal(size=(2, 150))
+    time = generator.exponential(np.exp(-x))
+    return pd.DataFrame({"time": time, "cause": 1, "noise": noise, "x": x})
+
+
+def test_a_term_that_only_the_automatic_fit_takes(small):
+    report = phfit.compare(small, hazard_formula="tv(x)")
+    assert list(report.fits) == ["Automatic fit"] and "cox" not in report.tables
+    text = words_of(report)
+    assert "Only the automatic fit takes" in text and "The hazard ratio of tv(x)" in text
+    with pytest.raises(phfit.ModelError, match="Only AutoFitter"):
+        phfit.compare(small, hazard_formula="tv(x)", **WEIBULL)
+
+
+def test_raw_columns(small):
+    report = phfit.compare(
+        small.assign(noise=small["noise"].mask(small.index < 5)), covariates="all"
+    )
+    assert report.tables["importance"].index[0] == "x" and report.table.index[1].endswith(
+        "no covariates"
+    )
+    assert report.tables["risk"]["concordance"][1] > 0.65 and "by x" in words_of(report)
+    with pytest.raises(phfit.ModelError, match="Only the automatic fit"):
+        phfit.compare(small, covariates="all", **WEIBULL)
