@@ -108,20 +108,18 @@ def run(arguments: argparse.Namespace) -> None:
     inputs = (arguments.file, arguments.fleet)
     words = [Path(word).name if word in inputs else word for word in arguments.words]
     report.record_command(shlex.join(["phfit", *words]), notes)
+    # The files come first, since whoever reads the output may stop early.
+    writers = {
+        output: report.to_html,
+        arguments.csv: report.to_csv,
+        arguments.markdown: report.to_markdown,
+    }
+    written = [path for path in writers if path]
+    for path in written:
+        writers[path](path)
+    if arguments.figures:
+        paths = report.save_figures(arguments.figures, arguments.figure_format)
+        written.append(f"{len(paths)} figures to {arguments.figures}")
     for sentence in map(with_flags, report.findings):
         print(textwrap.fill(sentence, 100, break_on_hyphens="--" not in sentence))
-    print(f"\n{report}\n")
-    writers = (
-        (output, report.to_html),
-        (arguments.csv, report.to_csv),
-        (arguments.markdown, report.to_markdown),
-    )
-    for path, write in writers:
-        if path:
-            write(path)
-            print(f"Wrote {path}")
-    if arguments.figures:
-        print(
-            f"Wrote {len(report.save_figures(arguments.figures, arguments.figure_format))} "
-            f"figures to {arguments.figures}"
-        )
+    print(f"\n{report}\n", *(f"Wrote {each}" for each in written), sep="\n")

@@ -24,6 +24,7 @@ Dashes = str | tuple[float, tuple[float, ...]]
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES: tuple[Dashes, ...] = ("-", (0, (6, 1.5)), (0, (4, 1, 1, 1)), (0, (1, 1)))
 _MARKERS = "os^vD"
+_RATIO_MARKS = {9: (1, 1.5, 2, 3, 5, 7), 150: (1, 2, 5), 1500: (1, 3), np.inf: (1,)}  # by span
 GREY = "#555555"
 # XML, and so SVG, cannot hold most of these, and no font draws them. A line break is allowed.
 _UNPRINTABLE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
@@ -120,7 +121,7 @@ def ratio_ticks(axis: Axis, low: float, high: float) -> None:
     """A few plain numbers along a logarithmic axis with these ends."""
     from matplotlib import ticker
 
-    marks = (1, 1.5, 2, 3, 5, 7) if high < 9 * low else (1, 2, 5) if high < 150 * low else (1,)
+    marks = next(marks for span, marks in _RATIO_MARKS.items() if not high / low > span)
     wide = ticker.LogLocator(subs=marks, numticks=9)
     axis.set_major_locator(ticker.MaxNLocator(5) if high < 3 * low else wide)
     axis.set_major_formatter("{x:g}")

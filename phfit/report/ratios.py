@@ -104,3 +104,17 @@ def whole_terms(model: ComparedModel) -> pd.DataFrame:
                 rows.setdefault((term, cause), {}).update(test)
     index = pd.MultiIndex.from_tuples(list(rows), names=["term", "cause"])
     return pd.DataFrame(list(rows.values()), index).fillna("")
+
+
+def warnings_in_words(model: ComparedModel, wording: Wording) -> list[str]:
+    """A fit's warnings, with the effects that they name spelt out."""
+    messages, has_causes = model.warnings, len(model.result.causes) > 1
+    if not messages or model.dataset.covariates is None:
+        return messages
+    for row, effect in readable_effects(model.fit.summary, model.dataset.covariates).iterrows():
+        if effect["step"] == 1:  # a warning's limits are for one unit
+            words = f"{effect['covariate']} {effect['change']}"
+            if has_causes and effect["outcome"]:
+                words += f" ({wording.cause(effect['outcome'])})"
+            messages = [message.replace(repr(row), words) for message in messages]
+    return messages

@@ -41,8 +41,8 @@ def _of_skill(row: pd.Series) -> str:
     figures = f"Brier skill {row['brier_skill']:z.1%}"
     if not np.isnan(row["concordance"]):
         figures += f", concordance {row['concordance']:.2f}"
-    verdict = "improve on" if row["brier_skill"] >= 0.005 else "do not improve on"
-    return f"the risks of held-out units {verdict} giving all the same risk ({figures})."
+    verdict = "" if (skill := row["brier_skill"]) >= 0.01 else "hardly " if skill > 0 else "do not "
+    return f"the risks of held-out units {verdict}improve on giving all the same risk ({figures})."
 
 
 def _of_calibration(row: pd.Series, found: Calibration) -> str:
