@@ -117,6 +117,5 @@ def many_groups() -> None:
         (script := Path(folder, "bam.R")).write_text(BAM)
         theirs = subprocess.check_output(["Rscript", script, data], text=True).split()
     row("bam", *map(float, theirs), "")
-    print(
-        f"\nbam takes {float(theirs[0]) / seconds:.0f} times as long: {verdict(float(theirs[0]) >= 5 * seconds)}."
-    )
+    ratio = float(theirs[0]) / seconds
+    print(f"\nbam takes {ratio:.0f} times as long: {verdict(ratio >= 5)}.")

@@ -59,11 +59,15 @@ def small(kind, **settings):
     return kind(**{name: value for name, value in SMALL.items() if name in own}, **settings)
 
 
+def has_x(options):
+    return any(name.endswith("formula") for name in options)
+
+
 def likelihood_from_the_curves(fit, frame, options):
     """Row by row, from the public curves of each unit's own model."""
     total, step = 0.0, options.get("resolution", 0)
     for row in frame.to_dict("records"):
-        model = fit.model_for({"x": row["x"]} if "x" in options.values() else None)
+        model = fit.model_for({"x": row["x"]} if has_x(options) else None)
         causes = [0, 1] if row["cause"] == 9 else [row["cause"] - 1]
         ends = [row["time"], row["time"] + step] if step else [row.get("lower"), row["time"]]
         if not row["cause"]:
@@ -125,7 +129,7 @@ def check_decisions(fit, X):
 
 def check_fit(fitter, name, tmp_path):
     frame, options = DATA[name]
-    X = {"X": UNITS} if "x" in options.values() else {}
+    X = {"X": UNITS} if has_x(options) else {}
     with warnings_allowed():
         fit = fitter.fit(frame, **options)
     n_units = frame["weight"].sum() if "weight" in frame else 250
