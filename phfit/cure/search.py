@@ -63,4 +63,4 @@ def search_with_cure(search: Search, control: Control, terms: Terms) -> Candidat
         turns = rival
         turns.repeat(again)
     nested = [np.append(0, own) for own in (plain.ascents[0].theta, *plain.nested)]
-    return Candidates(family, nodes, turns.ascents, nested, turns.counts())
+    return Candidates(family, nodes, turns.ascents, nested, turns.counts(), finisher=plain.finisher)

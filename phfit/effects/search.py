@@ -46,4 +46,4 @@ def search_with_covariates(
         climbs = multistart(family, terms, starts, control)
         ascents = sound_first([(standing(family, ascent, terms), ascent) for ascent in climbs])
     nested = [np.append(plain.ascents[0].theta, no_effects)]
-    return Candidates(family, terms, ascents, nested, turns.counts())
+    return Candidates(family, terms, ascents, nested, turns.counts(), finisher=plain.finisher)

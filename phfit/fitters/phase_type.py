@@ -1,5 +1,6 @@
 """The two EM fitters of Coxian models."""
 
+from functools import partial
 from typing import ClassVar
 
 from phfit._errors import ModelError
@@ -10,7 +11,7 @@ from phfit.data.likelihood_terms import Terms, likelihood_terms
 from phfit.data.observations import Observations
 from phfit.fitters.parametric import Orders, ParametricFitter
 from phfit.models.family import Family
-from phfit.optimize.search import Candidates, Control, Optimum
+from phfit.optimize.search import Candidates, Control, Optimum, repeated
 from phfit.parametric.cautions import not_converged
 from phfit.phase_type.em_steps import EmStep, hidden_path_step, starting_state_step
 from phfit.phase_type.family import CoxianFamily
@@ -71,13 +72,14 @@ class _EmFitter(ParametricFitter):
             optima = fit_orders(Orders(self, covariates), data, control, range(1, _AUTO_PHASES + 1))
             return optima[criteria(optima, data, "n_phases")["BIC"].argmin()]
         if self.accelerate:
-            return super()._optimum(data, covariates, control, smaller)
-        if covariates is not None:
+            fit = partial(super()._optimum, data, covariates, smaller=smaller)
+        elif covariates is not None:
             raise ModelError("Covariates have no plain EM. Leave accelerate=True.")
-        order, step = int(self.n_phases), self._algorithm[1]
-        return plain_em(
-            likelihood_terms(data), data.causes, order, control, step, self.cure, smaller
-        )
+        else:
+            problem = likelihood_terms(data), data.causes, int(self.n_phases)
+            step = self._algorithm[1]
+            fit = partial(plain_em, *problem, step=step, cure=self.cure, smaller=smaller)
+        return repeated(fit, control)
 
 
 class CoxianFitter(_EmFitter):
@@ -94,7 +96,8 @@ class CoxianFitter(_EmFitter):
         Let a share of the units never fail. It is then in ``cure_fraction_`` and the summary, and
         ``model_`` is a `CureModel`.
     n_starts : int, optional
-        Starts at each order on the way to ``n_phases``. The default depends on the order.
+        How many starts are tried. The default depends on the order. More starts run the default
+        search and then further ones, so they never give a lower maximum.
     max_iter : int
         The most iterations from one start.
     tol : float

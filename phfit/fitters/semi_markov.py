@@ -5,24 +5,24 @@ from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Self
 
-import numpy as np
-
 from phfit._errors import DataError, ModelError
-from phfit._limits import MAX_DISCRETE_FIT, MAX_FITTED_STATES, whole_number
-from phfit._text import counted, listed
+from phfit._limits import MAX_FITTED_STATES, whole_number
+from phfit._text import listed
 from phfit._types import Label, Seed
-from phfit.data.likelihood_terms import Terms
+from phfit.data.likelihood_terms import Terms, terms_shared
+from phfit.data.observations import Observations
 from phfit.data.stay_rows import RESET
 from phfit.fitters.base import cloned
 from phfit.fitters.paths import PathFitter
 from phfit.models.family import Family
-from phfit.models.sojourns import law_names
 from phfit.multistate.process import Move
 from phfit.multistate.stay_result import own_name
-from phfit.optimize.search import Candidates, Control
+from phfit.optimize.search import Candidates, Control, Optimum, Search
+from phfit.parametric.maximum import maximise
 from phfit.parametric.result import FitResult
-from phfit.semi_markov.search import SemiMarkovSearch
+from phfit.semi_markov.search import SemiMarkovSearch, best_fit
 from phfit.semi_markov.structure import Structure, chain, edge_list, kinds_by_edge, structure_of
+from phfit.terms.covariates import Covariates
 
 
 class SemiMarkovFitter(PathFitter):
@@ -54,8 +54,9 @@ class SemiMarkovFitter(PathFitter):
         By default the search stops at 10, and a sojourn that is really regular may then go on to
         50; without hidden states the bound is 500.
     n_starts, max_iter, tol, random_state, n_jobs, progress
-        As for `CoxianFitter`. The next smaller models and the fitted Coxian are always among the
-        starts. The default ones are the same for every seed; any beyond them are random.
+        As for `CoxianFitter`. The default search, which is the same for every seed, has 24 starts
+        if states are hidden, and goes on from the best maxima for as long as that gains. More
+        starts add random searches to it, and so never give a lower maximum.
 
     Attributes
     ----------
@@ -128,31 +129,30 @@ class SemiMarkovFitter(PathFitter):
         return self._order_setting if self.transitions is None else None
 
     def _title(self, family: Family) -> str:
-        structure = self._structure(family.causes)
-        laws = law_names(structure.sojourns) + (" by state" if structure.by_state else "")
-        return f"Semi-Markov {laws}, {counted(len(structure.states), 'state')}"
+        return self._structure(family.causes).title
 
     def _candidates(
         self, structure: Structure, fixed: Mapping[str, float], terms: Terms, control: Control
     ) -> Candidates:
-        if structure.is_discrete:
-            times = np.append(terms.time, terms.lower)
-            remedy = 'Otherwise use sojourn="weibull", with resolution= if times are rounded.'
-            if (broken := times % 1 != 0).any():
-                raise DataError(
-                    "discrete_weibull needs whole-number times; found "
-                    f"{listed(times[broken], 3)}. {remedy}"
-                )
-            if times.max() > MAX_DISCRETE_FIT:
-                raise DataError(
-                    f"discrete_weibull has a limit of {MAX_DISCRETE_FIT:,} on times. {remedy}"
-                )
-        return SemiMarkovSearch(terms, control, self.max_shape).candidates(
-            structure, tuple(fixed.items())
-        )
+        search = SemiMarkovSearch(terms, control, self.max_shape)
+        return search.candidates(structure, tuple(fixed.items()), control.n_starts)
 
     def _search(self, terms: Terms, causes: tuple[Label, ...], control: Control) -> Candidates:
         return self._candidates(self._structure(causes), self.fixed or {}, terms, control)
+
+    def _optimum(
+        self,
+        data: Observations,
+        covariates: Covariates | None,
+        control: Control,
+        smaller: Optimum | None,
+    ) -> Optimum:
+        def extended(search: Search, control: Control, floor: Optimum | None) -> Optimum:
+            return maximise(search, data, covariates, control, self.cure, floor)
+
+        structure, fixed = self._structure(data.causes), tuple((self.fixed or {}).items())
+        with terms_shared(data):
+            return best_fit(structure, fixed, self.max_shape, control, extended, smaller)
 
     def _check_moves(self, moves: list[Move], clock: str) -> None:
         if clock != RESET:

@@ -12,6 +12,7 @@ from scipy import special
 
 from phfit._types import Array
 from phfit.models.laws import DiscreteWeibull, Law, parameters_of
+from phfit.numerics.kinds import DENSITY, INCIDENCE, TAIL
 
 
 class Logs(NamedTuple):
@@ -61,30 +62,6 @@ def _gamma(u: Array, k: Array) -> Logs:
     return Logs(g, sf, cdf, shape - x, 2 * shape * (u - special.digamma(shape)), cdf_by_k)
 
 
-def _weibull_table(u: Array, k: Array, table: Array) -> None:
-    # The limits keep every product of two entries clear of the slow subnormal numbers.
-    z = np.minimum(np.maximum(k * u, -230), 5.4)
-    falling = -np.exp(z)
-    np.negative(np.expm1(falling), out=table[0])
-    np.exp(falling, out=table[1])
-    np.multiply(falling * table[1], -k, out=table[2])
-    np.multiply(table[2], u, out=table[3])
-    if len(table) > 4:
-        table[4], table[5] = k * (1 + falling), 1 + z * (1 + falling)
-
-
-def fill_table(logs: Callable[[Array, Array], Logs], u: Array, k: Array, table: Array) -> None:
-    """Write a law's first four or six rows for ``semi_markov.kernels``."""
-    if logs is _weibull:
-        _weibull_table(u, k, table)
-        return
-    found = logs(u, k)
-    table[:3] = np.exp(np.maximum([found.cdf, found.sf, found.g], -230))
-    table[3] = table[2] * found.cdf_by_k * (found.g > -230)
-    if len(table) > 4:
-        table[4], table[5] = found.g_by_u, found.g_by_k
-
-
 class Sojourn(NamedTuple):
     """A kind of law. Its usual shape parameter is k ** power; a power of 0 means it has none."""
 
@@ -92,6 +69,34 @@ class Sojourn(NamedTuple):
     power: float
     scipy_name: str | None
     is_exponential_at_one: bool
+
+    @property
+    def is_weibull(self) -> bool:
+        """Whether it is a Weibull law, as an exponential one is."""
+        return self.logs is _weibull
+
+    def curve(self, curve: int, u: Array, k: Array) -> tuple[Array, Array, Array]:
+        """The logarithm of g, of 1 - F or of F, and its slopes in u and in log k."""
+        if self.is_weibull and curve != INCIDENCE:  # searches spend much of their time here
+            z = np.minimum(k * u, 200)
+            falling = -np.exp(z)
+            if curve == TAIL:
+                return falling, k * falling, z * falling
+            return np.log(k) + z + falling, k * (1 + falling), 1 + z * (1 + falling)
+        found = self.logs(u, k)
+        if curve == DENSITY:
+            return found.g, found.g_by_u, found.g_by_k
+        logs, sign = (found.sf, -1) if curve == TAIL else (found.cdf, 1)
+        by_u = sign * np.exp(np.minimum(found.g - logs, 200))
+        return logs, by_u, by_u * found.cdf_by_k
+
+    def table(self, u: Array, k: Array) -> Array:
+        """F, 1 - F, dF/du and dF/dlog k, along a new axis before the last."""
+        found = self.logs(u, k)
+        logs = np.stack([found.cdf, found.sf, found.g, found.g], axis=-2)
+        table = np.exp(np.where(logs > -230, logs, -np.inf))  # subnormal products are slow
+        table[..., 3, :] *= found.cdf_by_k
+        return table
 
     def law(self, shape: float, scale: float) -> Law:
         """The frozen law."""

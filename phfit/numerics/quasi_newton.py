@@ -4,7 +4,6 @@ A climb is a compiled state machine: it is told the objective at one point, and 
 the objective may be any Python function, and many climbs can share each call.
 """
 
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -197,34 +196,66 @@ def _advance(
     return going_on
 
 
+class Climbers:
+    """Places for climbs that share each call of the objective. A place can be given a new climb.
+
+    ``going`` says which places hold a climb that has not ended. Clear an entry to stop that climb.
+    """
+
+    def __init__(self, count: int, n: int, tol: float) -> None:
+        self.going, self._tol, self._turns = np.zeros(count, bool), tol, 0
+        self._trials, self._gradients = np.empty((2, count, n))
+        self._values, self._histories = np.empty(count), np.empty((64, count))
+        self._numbers = np.zeros((count, _CONVERGED + 1))
+        self._vectors = aligned_zeros(count, _BENT + 1, padded(n))
+        self._metrics = aligned_zeros(count, 2, n, padded(n))
+
+    def begin(
+        self, places: Array | slice, thetas: Array, metrics: Array, budgets: Array | int
+    ) -> None:
+        """Start a climb in each of some places."""
+        numbers, n = self._numbers, self._trials.shape[1]
+        numbers[places], self.going[places] = 0, True
+        numbers[places, _VALUE], numbers[places, _TOL] = -math.inf, self._tol
+        numbers[places, _BUDGET] = budgets
+        self._trials[places] = self._vectors[places, _THETA, :n] = thetas
+        self._metrics[places, :, :, :n] = metrics[:, None]
+
+    def advance(self, objectives: Objectives) -> bool:
+        """Try one point for each climb that is going, and say whether any still is."""
+        if self._turns == len(self._histories):
+            self._histories = np.concatenate([self._histories, self._histories])
+        self._turns += 1
+        found = self._trials, self.going, self._values, self._gradients
+        objectives(*found)
+        return _advance(*found, self._numbers, self._vectors, self._metrics, self._histories)
+
+    @property
+    def heights(self) -> Array:
+        """The value that each climb has reached."""
+        return self._numbers[:, _VALUE].copy()
+
+    def ascent(self, place: int) -> Ascent:
+        """A climb so far."""
+        own, n = self._numbers[place].tolist(), self._trials.shape[1]
+        return Ascent(
+            self._vectors[place, _THETA, :n].copy(),
+            own[_VALUE],
+            self._metrics[place, 0, :, :n].copy() if own[_VALUE] > -math.inf else None,
+            bool(own[_CONVERGED]),
+            self._histories[: int(own[_ITERATIONS]), place].tolist(),
+        )
+
+
 def climb_together(
     objectives: Objectives, thetas: Array, metrics: Array, budgets: Array | int, tol: float
 ) -> list[Ascent]:
     """What ``climb`` gives from each row of ``thetas``, with one call a round for them all."""
-    count, n = thetas.shape
-    trials, wanted = np.array(thetas, float, order="C"), np.ones(count, bool)
-    values, gradients = np.empty(count), np.empty((count, n))
-    numbers, vectors = np.zeros((count, _CONVERGED + 1)), aligned_zeros(count, _BENT + 1, padded(n))
-    both = aligned_zeros(count, 2, n, padded(n))
-    numbers[:, _VALUE], numbers[:, _TOL], numbers[:, _BUDGET] = -math.inf, tol, budgets
-    vectors[:, _THETA, :n], both[..., :n] = thetas, metrics[:, None]
-    histories = np.empty((64, count))
-    for turn in itertools.count():
-        if turn == len(histories):
-            histories = np.concatenate([histories, histories])
-        objectives(trials, wanted, values, gradients)
-        if not _advance(trials, wanted, values, gradients, numbers, vectors, both, histories):
-            break
-    return [
-        Ascent(
-            vectors[i, _THETA, :n].copy(),
-            own[_VALUE],
-            both[i, 0, :, :n].copy() if own[_VALUE] > -math.inf else None,
-            bool(own[_CONVERGED]),
-            histories[: int(own[_ITERATIONS]), i].tolist(),
-        )
-        for i, own in enumerate(numbers.tolist())
-    ]
+    climbers = Climbers(len(thetas), thetas.shape[1], tol)
+    climbers.begin(slice(None), thetas, metrics, budgets)
+    while climbers.advance(objectives):
+        pass
+    return list(map(climbers.ascent, range(len(thetas))))
 
 
 def climb(objective: Objective, theta: Array, metric: Array, max_iter: int, tol: float) -> Ascent:

@@ -1,89 +1,157 @@
-"""Convolutions and the Markov renewal equation for sequences on a lattice.
+"""The one solver of Markov renewal equations, for sequences on a lattice, and its adjoint.
+
+A network has a sequence on each link. What reaches a node is the sum, over all paths from the
+start, of the convolution of the sequences along the path. It is found by removing the states one by
+one: a path i -> k -> j adds to the link i -> j, after the link i -> k has gone round any loop at k.
+So a solution is a list of steps, in each of which one row gains the convolution of two rows:
+
+    (t, a, b)    x[t] += x[a] * x[b]
+    (t, t, b)    x[t] becomes the y that solves y = x[t] + y * x[b]
+
+No row changes once another has read it. The adjoint therefore takes the steps backwards, and turns
+each into (a, t, b) and (b, t, a), where the first two rows are gradients and time runs in reverse.
 
 Short sequences are summed directly, which keeps tiny tails accurate. Long ones go through the FFT,
 in N log N time, and are accurate to about 1e-14 of their largest term.
 """
+
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
 
 from phfit._types import Array
 from phfit.numerics.jit import jit
+from phfit.numerics.lanes import LANES, broadcast, load, padded, store
 
+START = -1
 DIRECT_LIMIT = 2048
 _PADDING, _ALIASING = 8, 1e-15
 
+Link = tuple[int, int]
 
-@jit
-def _convolve(left: Array, right: Array, result: Array) -> None:
-    for row in range(len(left)):
-        for k in range(left.shape[1]):
-            factor, target, source = left[row, k], result[row, k:], right[row]
-            for i in range(len(target)):
-                target[i] += factor * source[i]
+
+def new_rows(batch: int, count: int, size: int) -> Array:
+    """Zeros by lattice, row and node. Node n is at ``LANES + n``, between margins that stay 0."""
+    return np.zeros((batch, count, padded(size) + 2 * LANES))
 
 
 @jit
-def _renew(
-    flow: Array, kernel: Array, source: Array, target: Array, instant: Array, result: Array
-) -> None:
-    for grid in range(len(flow)):
-        for k in range(flow.shape[2]):
-            for state in range(flow.shape[1]):
-                for other in range(flow.shape[1]):
-                    result[grid, state, k] += flow[grid, other, k] * instant[grid, other, state]
-            for edge in range(len(source)):
-                factor = result[grid, source[edge], k]
-                later, law = flow[grid, target[edge], k + 1 :], kernel[grid, edge, 1:]
-                for i in range(len(later)):
-                    later[i] += factor * law[i]
+def _sum_directly(rows: Array, factors: Array, steps: Array, direction: int) -> None:
+    size = rows.shape[2] - 2 * LANES
+    for lattice in range(len(rows)):
+        for step in range(len(steps)):
+            t, a, factor = steps[step, 0], steps[step, 1], factors[lattice, steps[step, 2], LANES:]
+            for done in range(0, size, LANES):
+                first = LANES + done if direction > 0 else size - done
+                even, odd = load(rows, lattice, t, first), broadcast(0.0)
+                store(odd, rows, lattice, t, first)  # a loop must not yet read these nodes
+                for lag in range(0, done + LANES, 2):
+                    at = first - direction * lag
+                    even = even + factor[lag] * load(rows, lattice, a, at)
+                    odd = odd + factor[lag + 1] * load(rows, lattice, a, at - direction)
+                store(even + odd, rows, lattice, t, first)
+                for i in range(LANES if t == a else 0):
+                    at, total = first + i if direction > 0 else first + LANES - 1 - i, 0.0
+                    for lag in range(i + 1):
+                        total += (factor[lag] if lag else 1.0) * rows[lattice, t, at]
+                        at -= direction
+                    rows[lattice, t, at + direction * (i + 1)] = total / (1 - factor[0])
+
+
+def _sum_by_fft(rows: Array, factors: Array, steps: Array, direction: int) -> None:
+    rows, factors = rows[..., LANES:-LANES][..., ::direction], factors[..., LANES:-LANES]
+    n = rows.shape[2]
+    for t, a, b in steps.tolist():
+        size = fft.next_fast_len((_PADDING if t == a else 2) * n, real=True)
+        if t == a:  # the solution does not end, so it is damped until little wraps around
+            damping = _ALIASING ** (np.arange(n) / size)
+            inflow, loop = (fft.rfft(x * damping, size) for x in (rows[:, t], factors[:, b]))
+            rows[:, t] = fft.irfft(inflow / (1 - loop), size)[:, :n] / damping
+        else:
+            product = fft.rfft(rows[:, a], size) * fft.rfft(factors[:, b], size)
+            rows[:, t] += fft.irfft(product, size)[:, :n]
+
+
+def _take_steps(rows: Array, factors: Array, steps: Array, direction: int) -> None:
+    is_short = rows.shape[2] <= DIRECT_LIMIT + 2 * LANES
+    (_sum_directly if is_short else _sum_by_fft)(rows, factors, steps, direction)
+
+
+class Network:
+    """Links from ``START`` through the states 0 to ``n_states - 1``, and on to any later nodes.
+
+    ``row`` says which row holds each link's sequence, and includes links that solving adds.
+    """
+
+    def __init__(self, links: Iterable[Link], n_states: int) -> None:
+        self.row = {link: i for i, link in enumerate(dict.fromkeys(links))}
+        sources: dict[int, list[int]] = defaultdict(list)
+        targets: dict[int, list[int]] = defaultdict(list)
+        steps = []
+
+        def join(source: int, target: int) -> int:
+            if source != target and target not in targets[source]:
+                targets[source].append(target)
+                sources[target].append(source)
+            return self.row.setdefault((source, target), len(self.row))
+
+        for link in self.row:
+            join(*link)
+        left = list(range(n_states))
+        while left:  # the state with the fewest paths through it adds the fewest links
+            left.remove(state := min(left, key=lambda k: len(sources[k]) * len(targets[k])))
+            for source in sources[state]:
+                inflow = self.row[source, state]
+                if (state, state) in self.row:
+                    steps.append((inflow, inflow, self.row[state, state]))
+                steps += [(join(source, k), inflow, self.row[state, k]) for k in targets[state]]
+                targets[source].remove(state)
+            for target in targets[state]:
+                sources[target].remove(state)
+        self._steps = np.array(steps, np.intp).reshape(-1, 3)
+        self._backwards = np.ascontiguousarray(self._steps[::-1, [1, 0, 2, 2, 0, 1]]).reshape(-1, 3)
+
+    def solve(self, rows: Array) -> None:
+        """Turn the link from the start to each later node into all that reaches that node."""
+        _take_steps(rows, rows, self._steps, 1)
+
+    def adjoint(self, solved: Array, gradient: Array) -> None:
+        """Turn a gradient in the solved rows into that in the rows as they were given."""
+        _take_steps(gradient, solved, self._backwards, -1)
+
+
+_network = lru_cache(maxsize=32)(Network)
+
+
+def arrivals(kernel: Array, links: Iterable[Link], n_states: int, n_ends: int) -> Array:
+    """What reaches each of the nodes after the states. ``kernel`` is by lattice, link and node."""
+    links, (count, _, size) = tuple(links), kernel.shape
+    ends = tuple((START, n_states + end) for end in range(n_ends))
+    network = _network(ends + links, n_states)
+    rows = new_rows(count, len(network.row), size)
+    nodes = rows[..., LANES : LANES + size]
+    for i, link in enumerate(links):
+        nodes[:, network.row[link]] += kernel[:, i]
+    network.solve(rows)
+    return nodes[:, :n_ends].copy()
 
 
 def convolve(left: Array, right: Array) -> Array:
     """The convolution along the last axis of two arrays of one shape, cut to their length."""
-    n = left.shape[-1]
-    if n <= DIRECT_LIMIT:
-        result = np.zeros(left.shape)
-        _convolve(*(np.ascontiguousarray(part).reshape(-1, n) for part in (left, right, result)))
-        return result
-    size = fft.next_fast_len(2 * n, real=True)
-    return fft.irfft(fft.rfft(left, size) * fft.rfft(right, size), size)[..., :n]
-
-
-def correlate(outer: Array, inner: Array) -> Array:
-    """The transpose of convolving with ``inner``, applied to ``outer``."""
-    return convolve(outer[..., ::-1], inner)[..., ::-1]
-
-
-def _identity_less(entries: Array, source: Array, target: Array, size: int) -> Array:
-    matrices = np.tile(np.eye(size, dtype=entries.dtype), (len(entries), 1, 1))
-    np.subtract.at(matrices.transpose(1, 2, 0), (source, target), entries.T)
-    return matrices
+    kernel = np.stack([left, right], axis=-2).reshape(-1, 2, left.shape[-1])
+    return arrivals(kernel, [(START, 0), (0, 1)], 1, 1).reshape(left.shape)
 
 
 def renew(inflow: Array, kernel: Array, source: Array, target: Array) -> Array:
     """Solve W[t] = inflow[t] + the sum of W[s] * kernel[e] over the edges e from s to t.
 
-    ``inflow`` is (grids, states, N) and ``kernel`` is (grids, edges, N).
+    ``inflow`` is by lattice, state and node, and ``kernel`` by lattice, edge and node.
     """
-    _, states, n = inflow.shape
-    result = np.zeros(inflow.shape)
-    if n <= DIRECT_LIMIT:
-        instant = np.linalg.inv(_identity_less(kernel[:, :, 0], source, target, states))
-        _renew(inflow.copy(), np.ascontiguousarray(kernel), source, target, instant, result)
-        return result
-    # The solution does not end at N, so it is damped until what wraps around is negligible.
-    size = fft.next_fast_len(_PADDING * n, real=True)
-    damping = _ALIASING ** (np.arange(n) / size)
-    block = max(1, 2**22 // states**2)
-    for grid in range(len(inflow)):
-        spectrum, laws = (
-            fft.rfft(inflow[grid] * damping, size),
-            fft.rfft(kernel[grid] * damping, size),
-        )
-        for first in range(0, spectrum.shape[1], block):
-            part = slice(first, first + block)
-            system = _identity_less(laws[:, part].T, target, source, states)
-            spectrum[:, part] = np.linalg.solve(system, spectrum[:, part].T[..., None])[..., 0].T
-        result[grid] = fft.irfft(spectrum, size)[:, :n] / damping
-    return result
+    count, pulses = inflow.shape[1], np.zeros(inflow.shape)
+    pulses[..., 0] = 1
+    links = [(START, s) for s in range(count)] + [(s, count + s) for s in range(count)]
+    links += zip(source.tolist(), target.tolist(), strict=True)
+    return arrivals(np.concatenate([inflow, pulses, kernel], axis=1), links, count, count)

@@ -39,9 +39,8 @@ class Alternation:
 
     def climb_from(self, found: Candidates, extend: Callable[[Array], Array]) -> None:
         """Climb from the best few baselines of a plain search, each extended to a whole theta."""
-        most = max(_BASELINES, (self._control.n_starts or 0) // 5)
         scale, climbs = likelihood_scale(found.nodes), []
-        for ascent in distinct(found.ascents, most):
+        for ascent in distinct(found.ascents, _BASELINES):
             own = self._baseline.embed(found.family, ascent.theta)
             start = self._family.off_boundary(extend(ascent.theta if own is None else own), 1e-2)
             (joint,) = multistart(self._family, self._nodes, [start], self._control)

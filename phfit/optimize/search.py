@@ -22,10 +22,14 @@ from phfit.numerics.quasi_newton import Ascent, Objective, climb, newton_metric
 SAME_OPTIMUM = 0.01
 _RANKING_TOLERANCE = 1e-3
 _FINALISTS, _REFINEMENTS = 3, 5
+_STARTS_OF_A_REPEAT = 24  # at least, since each repeat pays for a finish of its own
 
 
 class Control(NamedTuple):
-    """A fitter's settings for the search. ``seed`` is fixed by then."""
+    """A fitter's settings for the search. ``seed`` is fixed by then.
+
+    More starts than a search takes by default go to further searches, which ``repeat`` counts.
+    """
 
     n_starts: int | None
     max_iter: int
@@ -33,10 +37,20 @@ class Control(NamedTuple):
     seed: int
     n_jobs: int | None = 1
     progress: bool | None = False
+    repeat: int = 0
 
     def generator(self, *key: int) -> np.random.Generator:
-        """Random numbers that depend on the seed and the key alone."""
-        return np.random.default_rng([self.seed, *key])
+        """Random numbers that depend on the seed, the repeat and the key alone."""
+        spawn_key = (self.repeat,) if self.repeat else ()
+        return np.random.default_rng(np.random.SeedSequence([self.seed, *key], spawn_key=spawn_key))
+
+    def most_starts(self, default: int) -> int:
+        """The starts of this search if it runs in full, given those of the default one."""
+        return max(default, _STARTS_OF_A_REPEAT) if self.repeat else default
+
+    def starts(self, default: int) -> int:
+        """The starts of this search, which ``n_starts`` may cut short."""
+        return min(self.n_starts or default, self.most_starts(default))
 
 
 @dataclass(frozen=True)
@@ -45,6 +59,7 @@ class Candidates:
 
     Where each climb continues several starts, ``counts`` says how many there were in all, and how
     many of them led to the best. Where a family can degenerate, ``sound_first`` gives the order.
+    ``finisher`` replaces ``finish``, for a family that has its own rules for what is an optimum.
     """
 
     family: Searchable
@@ -53,6 +68,7 @@ class Candidates:
     nested: list[Array] = field(default_factory=list)
     counts: tuple[int, int] | None = None
     is_polished: bool = False
+    finisher: "Callable[[Candidates, Terms, Control], Optimum] | None" = None
 
 
 Search = Callable[[Terms], Candidates]
@@ -61,7 +77,10 @@ Search = Callable[[Terms], Candidates]
 
 @dataclass(frozen=True)
 class Optimum:
-    """A search's result. ``notes`` are for its summary, and ``warnings`` for the user at once."""
+    """A search's result. ``notes`` are for its summary, and ``warnings`` for the user at once.
+
+    It counts as ``handicap`` lower against other optima, for whatever has degenerated in it.
+    """
 
     family: Searchable
     theta: Array
@@ -73,6 +92,7 @@ class Optimum:
     n_at_best: int = 1
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    handicap: float = 0.0
 
 
 def likelihood_scale(terms: Terms) -> float:
@@ -226,6 +246,24 @@ def finish(found: Candidates, terms: Terms, control: Control, report: bool = Tru
     history = np.array(best.history or [best.value]) + (value - best.value)
     counts = start_counts(found, terms)
     return Optimum(family, theta, value, converged, history, refinement, *counts)
+
+
+def repeated(fit: Callable[[Control], Optimum], control: Control) -> Optimum:
+    """The best of as many whole fits as ``n_starts`` pays for, of which the first is the default.
+
+    A later step of a fit builds on its earlier ones, so one fit with more starts could take another
+    turn and end lower. Fits that know nothing of each other cannot.
+    """
+    found = [best := fit(control)]
+    while (left := (control.n_starts or 0) - sum(each.n_starts for each in found)) > 0:
+        found.append(other := fit(control._replace(n_starts=left, repeat=len(found))))
+        # A gain within the precision of a climb is no reason to report another model.
+        gain = other.log_likelihood - best.log_likelihood
+        if gain > 1e-6 and gain - other.handicap > -best.handicap:
+            best = other
+    near = [each for each in found if abs(each.log_likelihood - best.log_likelihood) < SAME_OPTIMUM]
+    n_starts, n_at_best = sum(each.n_starts for each in found), sum(each.n_at_best for each in near)
+    return replace(best, n_starts=n_starts, n_at_best=n_at_best)
 
 
 def _coordinates_of(family: Searchable, theta: Array, names: Sequence[str]) -> Array:

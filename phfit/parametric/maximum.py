@@ -10,8 +10,6 @@ from phfit.data.likelihood_terms import Terms, likelihood_terms
 from phfit.data.observations import Observations
 from phfit.effects.search import search_with_covariates
 from phfit.optimize.search import Candidates, Control, Optimum, Search, finish
-from phfit.semi_markov.family import SemiMarkovFamily
-from phfit.semi_markov.interior import finish_interior
 from phfit.terms.covariates import Covariates
 
 
@@ -19,10 +17,7 @@ def best_of(found: Candidates, terms: Terms, control: Control) -> Optimum:
     """The finished optimum, or an error if the data have no likelihood."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # it ends as converged or not
-        if isinstance(found.family.core, SemiMarkovFamily):
-            optimum = finish_interior(found, terms, control)
-        else:
-            optimum = finish(found, terms, control)
+        optimum = (found.finisher or finish)(found, terms, control)
     if not math.isfinite(optimum.log_likelihood):
         raise ModelError(
             "No start gave the data a positive likelihood. Look for times that are off by many "

@@ -23,6 +23,7 @@ from phfit.optimize.search import (
     count_near,
     distinct,
     likelihood_scale,
+    multistart,
     ranked,
 )
 from phfit.phase_type import em
@@ -108,8 +109,9 @@ def grow_coxians(
     n_phases: int,
     control: Control,
     step: EmStep = hidden_path_step,
+    n_starts: Callable[[int], int] | None = None,
 ) -> Iterator[Candidates]:
-    """The climbs at each order on the way to ``n_phases``."""
+    """The climbs at each order on the way to ``n_phases``, from ``n_starts(order)`` starts."""
     largest = CoxianFamily.for_terms(causes, n_phases, terms)
     nodes = largest.nodes(terms, 1)
     parents: list[Coxian] = []
@@ -117,11 +119,12 @@ def grow_coxians(
     with progress_bar(len(orders), "orders", control.progress) as bar:
         for order in orders:
             family = largest.of_order(order)
-            total = control.n_starts or _default_starts(order, len(causes))
+            usual = _default_starts(order, len(causes))
+            total = n_starts(order) if n_starts else control.n_starts or usual
             climbs = partial(_ranked_climbs, step, family, nodes, control)
             generator = control.generator(order)
             ascents = climbs(np.array(starts.mixed(parents, order, total, generator)))
-            if order == n_phases >= MANY_PHASES:
+            if order == n_phases >= MANY_PHASES and total >= control.most_starts(usual):
                 ascents = _rearranged(family, ascents, starts, climbs, generator)
             # Some optima need two new phases at once, so the last order's best stays a parent.
             parents = _best_laws(family, ascents) + parents[:1]
@@ -139,8 +142,13 @@ def search_coxian(
     control: Control,
     step: EmStep = hidden_path_step,
 ) -> Candidates:
-    """The climbs at one order."""
-    return list(grow_coxians(terms, causes, n_phases, control, step))[-1]
+    """The climbs at one order. With fewer starts they are the first of the very same climbs."""
+
+    def n_starts(order: int) -> int:
+        usual = _default_starts(order, len(causes))
+        return control.starts(usual) if order == n_phases else control.most_starts(usual)
+
+    return list(grow_coxians(terms, causes, n_phases, control, step, n_starts))[-1]
 
 
 @np.errstate(all="ignore")
@@ -175,7 +183,8 @@ def plain_em(
     coxian, rows = CoxianFamily.for_terms(causes, n_phases, terms), terms.merged()
     family: Searchable = CureFamily(coxian) if cure else coxian
     fresh = Starts(rows).fresh(n_phases, control.generator(n_phases))
-    points = list(islice(fresh, control.n_starts or _default_starts(n_phases, len(causes))))
+    points = list(islice(fresh, control.starts(_default_starts(n_phases, len(causes)))))
+    count = len(points)
     if cure:
         points = [np.append(cure_angle(initial_cure_fraction(rows)), point) for point in points]
     if smaller is not None and (own := family.embed(smaller.family, smaller.theta)) is not None:
@@ -184,9 +193,15 @@ def plain_em(
     trial = partial(run, min(_TRIAL_ITERATIONS, control.max_iter))
     begun = [Ascent(point, -math.inf) for point in points]
     trials = run_all(trial, begun, control.n_jobs, "starts", control.progress)
-    best = max(trials, key=lambda ascent: ascent.value)
+    # The leader of a short trial often ends lower than another, so each one's end is looked up.
+    nodes = family.nodes(terms, 1)
+    ends = np.array([multistart(family, nodes, [t.theta], control)[0].value for t in trials])
+    at_best = ends >= ends.max() - SAME_OPTIMUM
+    best = trials[at_best.argmax()]
+    if len(trials) > count and trials[-1].value >= ends.max() - SAME_OPTIMUM:
+        best = trials[-1]  # the smaller model, which the fit must not fall below
     with progress_bar(None, "EM", control.progress) as bar:
         best = best if best.converged else run(control.max_iter, best, bar.update)
-    at_best = max(1, sum(ascent.value >= best.value - SAME_OPTIMUM for ascent in trials))
     history, theta = np.array(best.history or [best.value]), family.to_boundary(best.theta, 1e-14)
-    return Optimum(family, theta, best.value, best.converged, history, 1.0, len(points), at_best)
+    counts = count, min(int(at_best.sum()), count)
+    return Optimum(family, theta, best.value, best.converged, history, 1.0, *counts)

@@ -1,136 +1,138 @@
-"""Climbs of a semi-Markov likelihood, which are cut short once they collapse or fall behind."""
+"""Many climbs of a semi-Markov likelihood at once, most of them from next to a known maximum.
+
+A climb that ends, or falls too far behind, gives its place to the next. Each is judged only against
+those that began before it, so a search that is cut short makes the first of the very same climbs.
+"""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
-from itertools import cycle, islice
-from typing import NamedTuple
+from dataclasses import dataclass
 
-from phfit._parallel import run_all
+import numpy as np
+
+from phfit._parallel import progress_bar
 from phfit._types import Array
 from phfit.data.likelihood_terms import Terms
-from phfit.numerics.quasi_newton import Ascent, climb
-from phfit.optimize.search import (
-    SAME_OPTIMUM,
-    Control,
-    continued,
-    likelihood_scale,
-    ranking_tolerance,
-)
+from phfit.numerics.quasi_newton import Ascent, Climbers, newton_metric
+from phfit.optimize.search import SAME_OPTIMUM, Control, continued, likelihood_scale
 from phfit.semi_markov.family import SemiMarkovFamily
 from phfit.semi_markov.spikes import SpikeTest
-from phfit.semi_markov.starts import Move
-from phfit.semi_markov.structure import Values
+from phfit.semi_markov.starts import Starts
 
-_LEG = 12  # iterations between looks at a climb
-_PATIENCE = 6  # the legs in which a climb, at its present pace, must be able to reach the best
-_LONGEST = 25  # legs
+_LEG = 4  # trials between looks at the climbs, whose pace is their gain over two legs
+_REACH = 2.5  # a climb goes on while so many times its pace would take it to its target
+_MOST_ITERATIONS, _TOLERANCE = 300, 3e-5
+_WORTHWHILE = 0.1  # a gain that prolongs the search
 
 
-class Judged(NamedTuple):
-    """A climb, and its value less the handicaps of whatever has degenerated."""
+@dataclass
+class _Climb:
+    """``target`` is the standing that it must be able to reach, and ``record`` the best so far."""
 
-    standing: float
-    ascent: Ascent
+    number: int
+    target: float
+    record: float
+    past: tuple[float, float] = (-math.inf, -math.inf)
+    first_part: Ascent | None = None
 
 
 class Climbs:
-    """The climbs in one family. ``judged`` holds those that ended, at a maximum or in a spike."""
+    """The climbs in one family, on a rough lattice. ``judged`` has the better ends, each after its
+    standing: its value less the handicaps of whatever has degenerated."""
 
     def __init__(
-        self, family: SemiMarkovFamily, test: SpikeTest, nodes: Terms, control: Control
-    ) -> None:
-        self.family, self.test, self._nodes, self._control = family, test, nodes, control
-        self.objective, self._tol = family.objective(nodes, 1), ranking_tolerance(nodes, control)
-        self.judged: list[Judged] = []
+        self, family: SemiMarkovFamily, test: SpikeTest, terms: Terms, starts: Starts,
+        control: Control, width: int,
+    ) -> None:  # fmt: skip
+        self._family, self._test, self._terms, self._starts = family, test, terms, starts
+        self._scale, has_loop = likelihood_scale(terms), family.structure.has_loop
+        self._nodes, self._control = family.nodes(terms, 0.5), control
+        self._objective = family.objective(self._nodes, 1 if has_loop else 0.5)
         # Round a loop, a coarse lattice can be unstable, and a climb can find that and feed on it.
-        self._finer = family.objective(nodes, 2) if family.structure.has_loop else None
+        self._finer = family.objective(self._nodes, 2) if has_loop else None
+        self._climbers = Climbers(width, family.size, max(control.tol, _TOLERANCE * self._scale))
+        self._going: dict[int, _Climb] = {}  # by place, the oldest first
+        self._begun, self._last_gain, self._best = 0, 0, -math.inf
+        self._ends: list[float] = []
+        self.judged: list[tuple[float, Ascent]] = []
 
-    def start_at(self, values: Values) -> Array:
-        """A start at a model's numbers, or near them if they lie on the boundary."""
-        return self.family.off_boundary(self.family.theta_of(values), 0.02)
-
-    def _best(self) -> Judged:
-        return max(self.judged, key=lambda each: (each.standing, each.ascent.value))
-
-    def _judge(self, ascent: Ascent) -> Judged:
-        if self._finer is not None and math.isfinite(ascent.value):
-            value = self._finer(ascent.theta)[0]
-            if not value > ascent.value - likelihood_scale(self._nodes):
-                ascent = replace(ascent, value=value if value < ascent.value else -math.inf)
+    def standing(self, ascent: Ascent) -> float:
+        """A climb's value, less the handicaps of whatever has degenerated."""
+        if self._finer and not self._finer(ascent.theta)[0] > ascent.value - self._scale:
+            ascent.value = -math.inf
         if not math.isfinite(ascent.value):
-            return Judged(-math.inf, ascent)
-        handicaps = self.family.degeneracies(ascent.theta, self._nodes, self.test)
-        return Judged(ascent.value - sum(handicaps.values()), ascent)
+            return -math.inf
+        handicaps = self._family.degeneracies(ascent.theta, self._terms, self._test)
+        return ascent.value - sum(handicaps.values())
 
-    def _advanced(self, legs: int, tol: float, ascent: Ascent) -> Judged:
-        budget = min(legs * _LEG, self._control.max_iter - len(ascent.history))
-        metric = ascent.metric
-        if metric is None:
-            metric = self.family.metric(ascent.theta, self._nodes)
-        again = climb(self.objective, ascent.theta, metric, budget, tol)
-        return self._judge(continued(ascent, again))
+    def count_near(self, value: float, within: float) -> int:
+        """How many climbs ended at about a value."""
+        return sum(abs(end - value) < within * self._scale for end in self._ends)
 
-    def _run(self, legs: int, target: float, ascent: Ascent) -> Judged | None:
-        """Go on for some legs, or until the climb ends; None if it will not reach a target."""
-        found = Judged(-math.inf, ascent)
-        for _ in range(legs):
-            steps = len(found.ascent.history)
-            found = self._advanced(1, self._tol, found.ascent)
-            history = found.ascent.history
-            if found.standing == -math.inf or found.ascent.converged or len(history) < steps + 2:
-                break
-            if found.standing + _PATIENCE * (history[-1] - history[steps]) < target:
-                return None
-        return found
+    def _launch(self, places: list[int], thetas: Array, metrics: Array) -> None:
+        budget = min(_MOST_ITERATIONS, self._control.max_iter)
+        self._climbers.begin(np.array(places), thetas, metrics, budget)
 
-    def _run_all(self, legs: int, ascents: Sequence[Ascent]) -> list[Judged]:
-        task, control = partial(self._run, legs, -math.inf), self._control
-        found = run_all(task, ascents, control.n_jobs, "starts", control.progress)
-        return [each for each in found if each is not None]
+    def _begin(self, places: list[int]) -> None:
+        values, targets = self._starts.take(len(places))
+        thetas = self._family.theta_of(values, 0.005)
+        self._launch(places, thetas, self._family.metric(thetas, self._nodes))
+        for place, target in zip(places, targets, strict=True):
+            self._going[place] = _Climb(self._begun, min(target, self._best), self._best)
+            self._begun += 1
 
-    def _add(self, found: Judged) -> None:
-        # A new best is climbed further, since a slow ridge may yet end in a spike.
-        if found.standing > (self._best().standing + SAME_OPTIMUM if self.judged else -math.inf):
-            found = self._advanced(_LONGEST, max(self._control.tol, self._tol / 30), found.ascent)
-        self.judged.append(found)
+    def _end(self, place: int, is_over: bool, confirm: bool) -> None:
+        """Take note of a climb that is over, or else has been left behind."""
+        climb, ascent, standing = self._going[place], self._climbers.ascent(place), -math.inf
+        is_new = not self.count_near(ascent.value, 2 * SAME_OPTIMUM)
+        if climb.first_part is not None:
+            ascent, is_new, confirm = continued(climb.first_part, ascent), True, False
+        if is_new and (ascent.value > self._starts.least_standing or not self.judged):
+            standing = self.standing(ascent)
+            self._starts.offer(standing, self._family.values(ascent.theta))
+            if confirm and is_over and standing > climb.record:
+                # A leader may be on a saddle or a slow ridge that ends in a spike, so it goes on
+                # with a Newton step before it sets the mark for others.
+                theta = self._family.off_boundary(ascent.theta, 1e-4)
+                plain = self._family.metric(theta, self._nodes)
+                self._launch(
+                    [place], theta[None], newton_metric(self._objective, theta, plain)[None]
+                )
+                climb.first_part, climb.past = ascent, (-math.inf, -math.inf)
+                return
+            self.judged += [(standing, ascent)] * is_over
+        self._climbers.going[place] = False
+        del self._going[place]
+        if is_over:
+            self._ends.append(ascent.value)
+            self._last_gain = (
+                self._begun if standing > self._best + _WORTHWHILE else self._last_gain
+            )
+            self._best = max(self._best, standing)
+            for later in (each for each in self._going.values() if each.number > climb.number):
+                later.record = max(later.record, standing)
+                later.target = later.record if later.target == -math.inf else later.target
 
-    def keep(self, points: Sequence[Array]) -> None:
-        """Count some models as they are."""
-        self.judged += [self._judge(Ascent(theta, self.objective(theta)[0])) for theta in points]
-
-    def finish_all(self, starts: Sequence[Array]) -> None:
-        """Take every start to its end."""
-        task, control = partial(self._advanced, _LONGEST, self._tol), self._control
-        begun = [Ascent(start, -math.inf) for start in starts]
-        self.judged += run_all(task, begun, control.n_jobs, "starts", control.progress)
-
-    def race(self, starts: Sequence[Array]) -> None:
-        """Successive halving: all starts go one leg, the better ones further, the best to the end.
-
-        A climb that collapses gives its place to the next.
-        """
-        waiting = [Ascent(start, -math.inf) for start in starts]
-        for legs, share in ((1, 1), (2, 0.4), (_LONGEST, 0.17)):
-            places, sound = max(2, round(share * len(starts))), list[Judged]()
-            while waiting and (free := places - len(sound)):
-                found, waiting = self._run_all(legs, waiting[:free]), waiting[free:]
-                self.judged += [each for each in found if each.standing == -math.inf]
-                sound += [each for each in found if each.standing > -math.inf]
-            sound.sort(key=lambda each: -each.standing)
-            waiting = [each.ascent for each in sound] + waiting
-        for each in sound:
-            self._add(each)
-
-    def improve(self, moves: Sequence[Move], passes: int) -> None:
-        """Try each move on the best model so far, until none of them gains."""
-        failures = 0
-        for move in islice(cycle(moves), passes * len(moves)):
-            best = self._best()
-            start = self.start_at(move(self.family.values(best.ascent.theta)))
-            if (found := self._run(_LONGEST, best.standing, Ascent(start, -math.inf))) is not None:
-                self._add(found)
-            failures = 0 if self._best().standing > best.standing + 0.1 else failures + 1
-            if failures == len(moves):
-                break
+    def run(self, patience: int, most: int, confirm: bool) -> None:
+        """Climb from at ``most`` so many starts, until ``patience`` in a row gain nothing."""
+        climbers, width = self._climbers, len(self._climbers.going)
+        with progress_bar(None, "starts", self._control.progress) as bar:
+            while True:
+                wanted = max(min(most, self._last_gain + patience) - self._begun, 0)
+                if free := [place for place in range(width) if place not in self._going][:wanted]:
+                    self._begin(free)
+                    bar.update(len(free))
+                if not self._going:
+                    return
+                for _ in range(_LEG):
+                    if not climbers.advance(self._objective.fill):
+                        break
+                heights = climbers.heights.tolist()
+                for place, climb in list(self._going.items()):
+                    pace, climb.past = (
+                        heights[place] - climb.past[0],
+                        (climb.past[1], heights[place]),
+                    )
+                    least = SAME_OPTIMUM * self._scale / (10 if climb.first_part else 1)
+                    is_over = not climbers.going[place] or pace < least
+                    if is_over or heights[place] + _REACH * pace < climb.target:
+                        self._end(place, is_over, confirm)

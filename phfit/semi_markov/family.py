@@ -15,7 +15,7 @@ from phfit._text import listed
 from phfit._types import Array, Label
 from phfit.data.likelihood_terms import Terms
 from phfit.data.observations import Observations
-from phfit.models.curves import Curves, Likelihood, Pullback
+from phfit.models.curves import Curves, Pullback
 from phfit.models.family import CoreFamily, beyond, rounding_warning, tangents
 from phfit.models.laws import Law
 from phfit.models.parameters import (
@@ -30,8 +30,8 @@ from phfit.models.parameters import (
     Parameter,
 )
 from phfit.models.sojourns import SOJOURNS
+from phfit.semi_markov.curves import RenewalCurves, every_reading
 from phfit.semi_markov.discrete import DiscreteSemiMarkov
-from phfit.semi_markov.lattice_curves import RenewalCurves, absorption
 from phfit.semi_markov.likelihood import RenewalLikelihood
 from phfit.semi_markov.model import SemiMarkov
 from phfit.semi_markov.spikes import NARROW, SpikeTest
@@ -46,7 +46,7 @@ _NARROW_HANDICAP, _DIFFUSE_HANDICAP = 5.0, 2.0
 # In log time, past the data. With the least sharpness, a law that 1 unit in 20,000 has finished by
 # the last time has a scale as far out as this.
 _SHORTEST_SCALE, _LONGEST_SCALE = -15.0, 200.0
-_SEARCH_GRID, _FINEST_GRID = 64, 2048
+_ROUGHEST_GRID, _SEARCH_GRID, _FINEST_GRID = 48, 64, 2048
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,8 @@ class SemiMarkovFamily(CoreFamily):
     sharpnesses from ``min_sharpness`` to each law's ``max_sharpness``.
 
     ``held`` names those of the ``fixed`` that the search fixed, and ``is_bound_given`` says that
-    the user set ``max_sharpness``. Both matter only while fitting.
+    the user set ``max_sharpness``. Both matter only while fitting. ``values``, ``theta_of``,
+    ``penalty``, ``metric`` and ``off_boundary`` also take several points, along a first axis.
     """
 
     kind = "semi_markov"
@@ -140,38 +141,49 @@ class SemiMarkovFamily(CoreFamily):
         return (high + np.log(self.min_sharpness)) / 2, (high - np.log(self.min_sharpness)) / 2
 
     @property
+    def size(self) -> int:
+        """The length of theta."""
+        return len(self._slots[0])
+
+    @property
     def n_parameters(self) -> int:
         free, roots, _, _ = self._slots
         return len(free) - len(set(self._group[free[roots]]))
 
+    def flat(self, thetas: Array) -> tuple[Array, Pullback]:
+        """The ``Values`` end to end, in a row for each of some points, and the way back."""
+        (free, roots, _, angles), (together, room) = self._slots, self._root_groups
+        own, squares, (middle, half) = thetas.copy(), thetas[:, roots] ** 2, self._sine_range
+        norms = squares @ together
+        own[:, roots] = room * squares / norms
+        own[:, angles] = middle + half * np.sin(thetas[:, angles])
+        flat = self._known[None].repeat(len(thetas), axis=0)
+        flat[:, free] = own
+
+        def pull(outer: Array) -> Array:
+            gradient = outer.take(free, 1)
+            centred = gradient[:, roots] - (squares * gradient[:, roots]) @ together / norms
+            gradient[:, roots] = 2 * room * thetas[:, roots] * centred / norms
+            gradient[:, angles] *= half * np.cos(thetas[:, angles])
+            return gradient
+
+        return flat, pull
+
     def values(self, theta: Array) -> Values:
         """The model's numbers."""
-        (free, roots, _, angles), flat, own = self._slots, self._known.copy(), theta.copy()
-        (together, room), (middle, half) = self._root_groups, self._sine_range
-        own[roots] = room * theta[roots] ** 2 / (together @ theta[roots] ** 2)
-        own[angles] = middle + half * np.sin(theta[angles])
-        flat[free] = own
-        return self.structure.split(flat)
+        flat = self.flat(np.atleast_2d(theta))[0]
+        return self.structure.split(flat if theta.ndim > 1 else flat[0])
 
-    def theta_of(self, values: Values) -> Array:
-        """The nearest theta to a model's numbers."""
+    def theta_of(self, values: Values, inside: float = 0.0) -> Array:
+        """The nearest theta to a model's numbers, or one that is a share ``inside`` its bounds."""
         (free, roots, _, angles), (middle, half) = self._slots, self._sine_range
-        theta, together = np.concatenate(values)[free], self._root_groups[0]
-        shares = theta[roots] + (together @ theta[roots] == 0)
-        theta[roots] = np.sqrt(shares / (together @ shares))
-        sines = (theta[angles] - middle) / half
-        theta[angles] = np.arcsin(np.where(np.abs(sines) < 1 - 1e-14, sines, np.sign(sines)))
+        theta, together = np.concatenate(values, axis=-1)[..., free], self._root_groups[0]
+        shares = theta[..., roots] + (theta[..., roots] @ together == 0)
+        shares = (1 - inside) * shares / (shares @ together) + inside / together.sum(axis=1)
+        sines, edge = (theta[..., angles] - middle) / half, np.pi / 2 - np.sqrt(inside)
+        sines = np.where(np.abs(sines) < 1 - 1e-14, sines, np.sign(sines))
+        theta[..., roots], theta[..., angles] = np.sqrt(shares), np.arcsin(sines).clip(-edge, edge)
         return theta
-
-    def theta_gradient(self, theta: Array, gradient: Values) -> Array:
-        """The gradient in theta, from that in the model's numbers."""
-        (free, roots, _, angles), (together, room) = self._slots, self._root_groups
-        result, squares = np.concatenate(gradient)[free], theta[roots] ** 2
-        norm = together @ squares
-        centred = result[roots] - together @ (squares * result[roots]) / norm
-        result[roots] = 2 * room * theta[roots] * centred / norm
-        result[angles] *= self._sine_range[1] * np.cos(theta[angles])
-        return result
 
     def transitions(self, theta: Array) -> dict[tuple[Label, Label], tuple[float, Law]]:
         """The edges, as a model takes them."""
@@ -193,63 +205,52 @@ class SemiMarkovFamily(CoreFamily):
 
     def cause_probabilities(self, theta: Array) -> Array:
         values = self.values(theta)
-        return (
-            values.initial
-            @ absorption(self.structure, values.probability)[1][: len(values.initial)]
-        )
+        fate = self.structure.absorption(values.probability)[1]
+        return values.initial @ fate[: len(values.initial)]
 
     def curves(self, times: Array, refinement: float, with_incidence: bool = True) -> Curves:
-        size = _lattice_size(refinement)
-        engine = RenewalCurves(self.structure, times, self.longest, size, 2 + with_incidence)
+        shape = 2 + with_incidence, len(self.causes), len(times)
+        readings, size = every_reading(times, *shape[:2]), _lattice_size(refinement)
+        engine = RenewalCurves(self.structure, readings, self.longest, size)
 
         def evaluate(theta: Array) -> tuple[Array, Pullback]:
-            logs, pull = engine(self.values(theta))
-            return logs, lambda outer: self.theta_gradient(theta, pull(outer))
+            flat, pull = self.flat(theta[None])
+            logs, backward = engine(flat)
+            return logs.reshape(shape), lambda outer: pull(backward(outer.reshape(1, -1)))[0]
 
         return evaluate
 
-    def log_likelihood(self, terms: Terms, refinement: float) -> Likelihood:
-        if self.is_discrete:
-            return super().log_likelihood(terms, refinement)
-        return _CompiledLikelihood(self, terms, refinement)
+    def log_likelihood(self, terms: Terms, refinement: float) -> "ThetaLikelihood":
+        return ThetaLikelihood(self, terms, refinement, is_penalised=False)
+
+    def objective(self, terms: Terms, refinement: float) -> "ThetaLikelihood":
+        return ThetaLikelihood(self, terms, refinement, is_penalised=True)
 
     def nodes(self, terms: Terms, refinement: float) -> Terms:
         if self.structure.is_discrete:
             return terms.merged()
         return super().nodes(terms, refinement)
 
-    def _past_range(self, log_scales: Array, margin: float = 0) -> Array:
-        low, high = np.log(self.shortest) + _SHORTEST_SCALE, np.log(self.longest) + _LONGEST_SCALE
-        return beyond(log_scales, low + margin, high - margin)
+    @cached_property
+    def _scale_range(self) -> tuple[float, float]:
+        return np.log(self.shortest) + _SHORTEST_SCALE, np.log(self.longest) + _LONGEST_SCALE
 
     def penalty(self, theta: Array) -> tuple[float, Array]:
-        excess, scales = np.zeros(len(theta)), self._slots[2]
-        excess[scales] = self._past_range(theta[scales])
-        return float(excess @ excess), 2 * excess
-
-    def _usage(self, values: Values) -> tuple[Array, Array]:
-        """The expected visits to each edge's source, and the expected sojourns by each law."""
-        structure = self.structure
-        visits = (values.initial @ absorption(structure, values.probability)[0])[structure.source]
-        return visits, np.bincount(structure.law, visits * values.probability)
+        excess, scales = np.zeros(theta.shape), self._slots[2]
+        excess[..., scales] = beyond(theta[..., scales], *self._scale_range)
+        return (excess * excess).sum(axis=-1), 2 * excess
 
     def metric(self, theta: Array, terms: Terms) -> Array:
-        free, _, scales, angles = self._slots
-        values, laws = self.values(theta), len(self._powers)
-        usage = self._usage(values)[1].clip(0.02, 1)
-        diagonal = np.full(len(theta), 0.5)
-        diagonal[scales] = (np.exp(-2 * values.log_sharpness) / usage)[
-            free[scales] - len(self._known) + laws
-        ]
-        diagonal[angles] = 1 / usage[free[angles] - len(self._known)] / self._sine_range[1] ** 2
-        return np.diag(diagonal / terms.n_events)
+        (free, _, _, angles), values = self._slots, self.values(theta)
+        inverse = 1 / self.structure.usage(values).clip(0.02, 1)
+        roots = np.full((*theta.shape[:-1], len(self._group)), 0.5)
+        parts = [roots, np.exp(-2 * values.log_sharpness) * inverse, inverse]
+        diagonal = np.concatenate(parts, axis=-1)[..., free]
+        diagonal[..., angles] /= self._sine_range[1] ** 2
+        return diagonal[..., None] / terms.n_events * np.eye(len(free))
 
     def off_boundary(self, theta: Array, amount: float) -> Array:
-        (_, roots, _, angles), together = self._slots, self._root_groups[0]
-        theta, edge = self.theta_of(self.values(theta)), np.pi / 2 - np.sqrt(amount)
-        theta[roots] = np.sqrt((1 - amount) * theta[roots] ** 2 + amount / together.sum(axis=1))
-        theta[angles] = np.clip(theta[angles], -edge, edge)
-        return theta
+        return self.theta_of(self.values(theta), amount)
 
     def to_boundary(self, theta: Array, margin: float) -> Array:
         (_, roots, _, angles), theta = self._slots, self.theta_of(self.values(theta))
@@ -258,7 +259,7 @@ class SemiMarkovFamily(CoreFamily):
         theta[angles] = np.where(near, np.sign(theta[angles]) * np.pi / 2, theta[angles])
         values = self.values(theta)
         # A law that no path uses would otherwise report whatever shape it drifted to.
-        values.log_sharpness[self._usage(values)[1] == 0] = 0
+        values.log_sharpness[self.structure.usage(values) == 0] = 0
         theta[angles] = self.theta_of(values)[angles]
         return theta
 
@@ -268,10 +269,10 @@ class SemiMarkovFamily(CoreFamily):
         shares = np.append(np.concatenate(values[:2]), np.full(2 * len(self._powers), 0.5))
         status[(status == FREE) & (shares == 0)] = AT_ZERO
         status[(status == FREE) & (shares == 1)] = AT_ONE
-        scales = self._slots[2]
-        status[free[scales][self._past_range(theta[scales], 1) != 0]] = AT_BOUND
+        scales, (low, high) = self._slots[2], self._scale_range
+        status[free[scales][beyond(theta[scales], low + 1, high - 1) != 0]] = AT_BOUND
         status[free[angles][np.abs(theta[angles]) == np.pi / 2]] = AT_BOUND
-        visits, usage = self._usage(values)
+        visits, usage = self.structure.visits(values), self.structure.usage(values)
         idle = np.concatenate([np.ones(len(values.initial)), visits, usage, usage]) < 1e-14
         status[idle & (status != FIXED)] = UNDETERMINED
         return status
@@ -339,7 +340,7 @@ class SemiMarkovFamily(CoreFamily):
     ) -> dict[str, float]:
         (free, _, _, angles), structure, values = self._slots, self.structure, self.values(theta)
         laws = free[angles] - len(self._known) + len(self._powers)
-        laws = laws[self._usage(values)[1][laws] * terms.n_events > 0.01]
+        laws = laws[self.structure.usage(values)[laws] * terms.n_events > 0.01]
         sharpness, names = np.exp(values.log_sharpness), structure.shape_names
         at_bound = sharpness >= np.maximum(0.9 * np.array(self.max_sharpness), NARROW)
         found: dict[str, float] = {}
@@ -375,29 +376,37 @@ class SemiMarkovFamily(CoreFamily):
 
 
 def _lattice_size(refinement: float) -> int:
-    return int(min(_SEARCH_GRID * refinement, _FINEST_GRID))
+    return int(np.clip(_SEARCH_GRID * refinement, _ROUGHEST_GRID, _FINEST_GRID))
 
 
-class _CompiledLikelihood:
-    """The compiled likelihood, with that of the log curves wherever it would underflow."""
+class ThetaLikelihood:
+    """The log-likelihood of fixed terms as a function of theta, at one point or at many."""
 
-    def __init__(self, family: SemiMarkovFamily, terms: Terms, refinement: float) -> None:
-        self._family, self._terms, self._refinement = family, terms, refinement
-
-    @cached_property
-    def _compiled(self) -> RenewalLikelihood:
-        family, size = self._family, _lattice_size(self._refinement)
-        return RenewalLikelihood(family.structure, self._terms, family.longest, size)
-
-    @cached_property
-    def _in_logs(self) -> Likelihood:
-        return CoreFamily.log_likelihood(self._family, self._terms, self._refinement)
+    def __init__(
+        self, family: SemiMarkovFamily, terms: Terms, refinement: float, is_penalised: bool
+    ) -> None:
+        self._family, self._terms, self._is_penalised = family, terms, is_penalised
+        size = _lattice_size(refinement)
+        self._renewal = RenewalLikelihood(family.structure, terms, family.longest, size)
 
     def term_logs(self, theta: Array) -> Array:
-        return self._in_logs.term_logs(theta)
+        return self._renewal(self._family.flat(theta[None])[0], False)[0][0]
 
     @np.errstate(all="ignore")
+    def fill(self, thetas: Array, wanted: Array, values: Array, gradients: Array) -> None:
+        chosen, batch = np.flatnonzero(wanted), self._renewal.batch
+        for first in range(0, len(chosen), batch):
+            own = chosen[first : first + batch]
+            points = thetas.take(own, 0)
+            flat, pull = self._family.flat(points)
+            logs, gradient = self._renewal(flat)
+            # einsum, unlike BLAS, sums in the same order whatever the number of threads.
+            total = np.einsum("t,mt->m", self._terms.signed_weight, logs) + self._terms.constant
+            penalty, slope = self._family.penalty(points) if self._is_penalised else (0, 0)
+            values[own] = np.where(total < np.inf, total - penalty, -np.inf)
+            gradients[own] = pull(gradient) - slope
+
     def __call__(self, theta: Array) -> tuple[float, Array]:
-        if (found := self._compiled(self._family.values(theta))) is None:
-            return self._in_logs(theta)
-        return found[0], self._family.theta_gradient(theta, found[1])
+        values, gradients = np.empty(1), np.empty((1, len(theta)))
+        self.fill(theta[None], np.ones(1, bool), values, gradients)
+        return values.item(), gradients[0]

@@ -83,11 +83,12 @@ def _chosen(found: Candidates, terms: Terms, control: Control) -> Candidates:
     for ascent in found.ascents:
         if len(tried) >= (_MOST_TRIED if best is None else _MOST_POLISHED):
             break
-        if ascent.value < least - SAME_OPTIMUM or any(
-            abs(ascent.value - other.value) < SAME_OPTIMUM for other in tried
-        ):
+        if any(abs(ascent.value - other.value) < SAME_OPTIMUM for other in tried):
             continue
-        if standing(family, ascent, terms) <= highest:
+        # The search's lattice was rougher than this one.
+        if (value := objective(ascent.theta)[0]) < least - SAME_OPTIMUM:
+            continue
+        if standing(family, Ascent(ascent.theta, value), terms) <= highest:
             break
         tried.append(ascent)
         again = polished(family, objective, found.nodes, control, ascent)
@@ -145,14 +146,19 @@ def finish_interior(
     optimum = finish(replace(chosen, is_polished=True), terms, control, report)
     objective = found.family.objective(found.nodes, 1)
     least = max((objective(theta)[0] for theta in found.nested), default=-math.inf)
+    handicap = sum(optimum.family.degeneracies(optimum.theta, terms).values())
+    is_held = _core(optimum.family).held != _core(found.family).held
     optimum = _off_the_bound(optimum, least, terms, control, report)
     family, core = optimum.family, _core(optimum.family)
     theta, spikes = _core_theta(family, optimum.theta), spikes_of(family, optimum.theta, terms)
     gaps = np.array([ascent.value for ascent in found.ascents]) - optimum.log_likelihood
-    gaps = gaps[gaps > 10 * SAME_OPTIMUM + abs(chosen.ascents[0].value - optimum.log_likelihood)]
+    errors = found.ascents[0].value - objective(found.ascents[0].theta)[0]
+    errors = abs(errors) + abs(chosen.ascents[0].value - optimum.log_likelihood)
+    gaps = gaps[gaps > 10 * SAME_OPTIMUM + errors]
     is_exact = not core.is_discrete and not terms.lower.any()
     return replace(
         optimum,
+        handicap=math.inf if is_held else handicap,
         notes=(*passed_over_note(gaps, is_exact), *shape_notes(core, theta, spikes)),
         warnings=tuple(shape_warnings(core, theta, spikes, is_exact)),
     )

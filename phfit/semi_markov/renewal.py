@@ -124,7 +124,9 @@ class _Solver:
     def _sequences(self, width: float, size: int) -> tuple[Array, Array]:
         """Each edge's masses, and the function of it that the curve needs."""
         masses, functions = np.zeros((2, len(self.graph.laws), size))
-        for edge in np.flatnonzero(~self.delayed):
+        # An edge out of a state that nothing enters ends a first sojourn, which is in closed form.
+        is_read = self.weights.any(axis=1) & np.isin(self.graph.source, self.graph.target)
+        for edge in np.flatnonzero(~self.delayed & (self.graph.inner | is_read)):
             law, breaks = self.graph.laws[edge], self.breaks[edge] / width
             projection = lattice.Projection(size, breaks)
             with np.errstate(all="ignore"):

@@ -1,27 +1,24 @@
 """The search for a semi-Markov model, which starts from every model that it contains."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from itertools import chain as chained
-from itertools import islice
 
 import numpy as np
 
+from phfit._errors import DataError
+from phfit._limits import MAX_DISCRETE_FIT
+from phfit._text import listed
 from phfit.data.likelihood_terms import Terms
 from phfit.models.parameters import FIXED
 from phfit.models.sojourns import SOJOURNS
-from phfit.optimize.search import (
-    Candidates,
-    Control,
-    count_near,
-    finish,
-    likelihood_scale,
-    sound_first,
-)
+from phfit.numerics.quasi_newton import Ascent
+from phfit.optimize.search import Candidates, Control, Optimum, Search, repeated, sound_first
 from phfit.phase_type.model import PhaseType
 from phfit.phase_type.search import search_coxian
 from phfit.semi_markov.climbs import Climbs
 from phfit.semi_markov.family import SemiMarkovFamily
 from phfit.semi_markov.interior import finish_interior
+from phfit.semi_markov.shape_messages import noise_note
 from phfit.semi_markov.spikes import SpikeTest
 from phfit.semi_markov.starts import Starts
 from phfit.semi_markov.structure import Structure, Values, chain, structure_of, transferred
@@ -29,32 +26,36 @@ from phfit.semi_markov.structure import Structure, Values, chain, structure_of, 
 # The search keeps hidden sojourns wider than about 12% of their length. A cause that has one law
 # to itself is held in place by all its events, so only ties can make that law degenerate.
 _MAX_HIDDEN_SHAPE, _MAX_OBSERVED_SHAPE = 10.0, 500.0
-_MOST_STARTS = 24
+_STARTS, _CLIMBS_FOR_A_START = 24, 4  # the second if a search is cut short
+
+Fixed = tuple[tuple[str, float], ...]
 
 
 class SemiMarkovSearch:
-    """Searches on one data set. Each contained structure is fitted once."""
+    """Searches on one data set. Each structure is searched once.
+
+    The first search ignores the seed: there are dozens of maxima within 1 or 2 of each other, and
+    the seed should not choose among them.
+    """
 
     def __init__(self, terms: Terms, control: Control, max_shape: float | None) -> None:
-        self._terms, self._control, self._max_shape = terms, control, max_shape
+        self._terms, self._max_shape = terms, max_shape
+        self._control = control._replace(n_starts=None, seed=control.seed if control.repeat else 0)
+        self._found: dict[tuple[Structure, Fixed, int], Candidates] = {}
         self._fitted: dict[Structure, Values] = {}
-        self._nodes: Terms | None = None
-
-    def _fitted_on(self, structure: Structure, larger: Structure) -> Values:
-        """The fit of a structure, on whichever of its edges a larger one has."""
-        if structure not in self._fitted:
-            self._fitted[structure] = self._fit(structure)
-        return transferred(structure, self._fitted[structure], larger)
 
     def _fit(self, structure: Structure) -> Values:
-        m = len(structure.states)
         if structure != _coxian(structure):
-            fit = finish_interior(self.candidates(structure), self._terms, self._control, False)
-            assert isinstance(fit.family, SemiMarkovFamily)
-            return fit.family.values(fit.theta)
-        found = search_coxian(self._terms, structure.causes, m, _designed(self._control))
-        fit = finish(found, self._terms, self._control, False)
-        model = fit.family.model(fit.theta)
+            found = self.candidates(structure)
+            family, theta = found.family, found.ascents[0].theta
+            if family.degeneracies(theta, self._terms):
+                fit = finish_interior(found, self._terms, self._control, False)
+                family, theta = fit.family, fit.theta
+            assert isinstance(family, SemiMarkovFamily)
+            return family.values(theta)
+        m = len(structure.states)
+        found = search_coxian(self._terms, structure.causes, m, self._control)
+        model = found.family.model(found.ascents[0].theta)
         assert isinstance(model, PhaseType)
         jumps = np.hstack([np.triu(model.subgenerator, 1), model.exit_rates])
         rates = jumps.sum(axis=1)
@@ -69,78 +70,116 @@ class SemiMarkovSearch:
             is_markov or not all(SOJOURNS[k].is_exponential_at_one for k in structure.kinds)
         ):
             smaller.append(_coxian(structure))
-        return [self._fitted_on(other, structure) for other in smaller]
+        for other in smaller:
+            self._fitted[other] = self._fitted.get(other) or self._fit(other)
+        return [transferred(other, self._fitted[other], structure) for other in smaller]
 
     def _family(
-        self, structure: Structure, fixed: tuple[tuple[str, float], ...], contained: list[Values]
+        self, structure: Structure, fixed: Fixed, contained: list[Values], test: SpikeTest
     ) -> SemiMarkovFamily:
         default = _MAX_HIDDEN_SHAPE if structure.is_hidden else _MAX_OBSERVED_SHAPE
         bounds = np.full(len(structure.kinds), self._max_shape or default)
         for values in contained:
             bounds = np.maximum(bounds, np.exp(values.log_sharpness))
         family = SemiMarkovFamily(structure, fixed, tuple(bounds.tolist()), *self._terms.span())
-        return replace(family, is_bound_given=self._max_shape is not None)
-
-    def _with_lone_causes_held(self, climbs: Climbs, contained: list[Values]) -> SemiMarkovFamily:
-        """Any hidden law into a cause that was seen at one time would collapse in every climb."""
-        family, structure = climbs.family, climbs.family.structure
+        family = replace(family, is_bound_given=self._max_shape is not None)
         if structure.by_state or not structure.is_hidden or not contained:
             return family
-        into_lone = structure.exits[:, climbs.test.lone_causes()].any(axis=1)
-        if not into_lone.any():
+        # Any hidden law into a cause that was seen at one time would collapse in every climb.
+        if not (into_lone := structure.exits[:, test.lone_causes()].any(axis=1)).any():
             return family
-        best = max(map(family.theta_of, contained), key=lambda theta: climbs.objective(theta)[0])
+        objective = family.objective(family.nodes(self._terms, 1), 1)
+        best = max(map(family.theta_of, contained), key=lambda theta: objective(theta)[0])
         names = {structure.shape_names[edge] for edge in np.flatnonzero(into_lone)}
         shapes = [p for p in family.parameters(best) if p.name in names and p.status != FIXED]
         return family.holding({p.name: float(p.value) for p in shapes})
 
+    def _effort(self, structure: Structure, count: int) -> tuple[int, int, int]:
+        """The climbs at once, those in a row that may gain nothing, and the most in all."""
+        if _default_starts(structure) < _STARTS:
+            return count, count, count
+        # More laws and states bring more maxima, and large samples wider gaps between them.
+        size = (
+            np.clip(len(structure.kinds), 5, 14) * np.clip(self._terms.n_events / 300, 1, 4) ** 0.5
+        )
+        width, patience = (
+            (24, int(18 * size)) if len(structure.states) < 3 else (48, int(55 * size))
+        )
+        most = (3 if len(structure.states) < 3 else 2) * patience
+        return width, patience, most if count == _STARTS else min(most, _CLIMBS_FOR_A_START * count)
+
+    def _searched(self, structure: Structure, fixed: Fixed, count: int) -> Candidates:
+        terms, control, contained = self._terms, self._control, self._contained(structure)
+        family = self._family(structure, fixed, contained, test := SpikeTest(structure, terms))
+        nodes, generator = family.nodes(terms, 1), control.generator(len(structure.edges))
+        starts = Starts(structure, nodes, contained, generator)
+        width, patience, most = self._effort(structure, count)
+        climbs = Climbs(family, test, terms, starts, control, width)
+        climbs.run(patience, most, confirm=_default_starts(structure) == _STARTS)
+        objective, nested = family.objective(nodes, 1), list(map(family.theta_of, contained))
+        kept = [Ascent(theta, objective(theta)[0]) for theta in nested]
+        ascents = sound_first(climbs.judged + [(climbs.standing(each), each) for each in kept])
+        counts = count, int(np.clip(climbs.count_near(ascents[0].value, 0.05), 1, count))
+        return Candidates(family, nodes, ascents, nested, counts, finisher=finish_interior)
+
     def candidates(
-        self, structure: Structure, fixed: tuple[tuple[str, float], ...] = ()
+        self, structure: Structure, fixed: Fixed = (), n_starts: int | None = None
     ) -> Candidates:
         """Climbs for one structure."""
-        contained, control = self._contained(structure), self._control
-        family = self._family(structure, fixed, contained)
-        nodes = self._nodes = self._nodes or family.nodes(self._terms, 1)
-        test = SpikeTest(structure, self._terms)
-        family = self._with_lone_causes_held(Climbs(family, test, nodes, control), contained)
-        climbs, starts = Climbs(family, test, nodes, control), Starts(structure, nodes)
-        nested = [family.theta_of(values) for values in contained]
-        usual = _default_starts(structure)
-        key = len(structure.states), len(structure.edges)
-        design = chained(starts.plain(), starts.random(_designed(control).generator(*key)))
-        fresh = chained(
-            islice(design, max(usual - len(nested), 1)), starts.random(control.generator(*key))
-        )
-        total = control.n_starts or usual
-        points = [family.off_boundary(theta, 0.1) for theta in nested]
-        points += map(climbs.start_at, islice(fresh, max(total - len(nested), 0)))
-        climbs.keep(nested)
-        if structure.is_hidden:
-            climbs.race(points)
-            climbs.improve(starts.moves(), 2 if usual == _MOST_STARTS else 1)
-        else:
-            climbs.finish_all(points)
-        ascents = sound_first(climbs.judged)
-        at_best = count_near(ascents, ascents[0], likelihood_scale(nodes))
-        return Candidates(family, nodes, ascents, nested, (len(points), min(at_best, len(points))))
+        if structure.is_discrete:
+            _check_whole(self._terms)
+        control = self._control._replace(n_starts=n_starts)
+        if (
+            key := (structure, fixed, control.starts(_default_starts(structure)))
+        ) not in self._found:
+            self._found[key] = self._searched(*key)
+        return replace(self._found[key], nested=list(self._found[key].nested))
 
 
-def _designed(control: Control) -> Control:
-    """The settings for the default starts, which are the same for every seed. The likelihood has
-    dozens of maxima within 1 or 2 of each other, and the seed should not choose among them."""
-    return control._replace(n_starts=None, seed=0)
+def best_fit(
+    structure: Structure, fixed: Fixed, max_shape: float | None, control: Control,
+    maximise: Callable[[Search, Control, Optimum | None], Optimum], smaller: Optimum | None,
+) -> Optimum:  # fmt: skip
+    """The fit, with a note if fewer states do better. ``maximise`` adds any cure and covariates."""
+    searches: dict[tuple[int, int], SemiMarkovSearch] = {}
+
+    def fit(own: Structure, control: Control, floor: Optimum | None) -> Optimum:
+        def search(terms: Terms) -> Candidates:
+            new = SemiMarkovSearch(terms, control, max_shape)
+            shared = searches.setdefault((id(terms), control.repeat), new)
+            return shared.candidates(own, fixed, control.n_starts)
+
+        return maximise(search, control, floor)
+
+    def with_fewer_states(own: Structure) -> list[Optimum]:
+        if fixed or (fewer := own.without_last_state()) is None:
+            return []
+        fits = with_fewer_states(fewer)
+        return [fit(fewer, control._replace(n_starts=None), next(iter(fits), None)), *fits]
+
+    rivals = with_fewer_states(structure)
+    floor = smaller or next(iter(rivals), None)
+    best = repeated(lambda each: fit(structure, each, floor), control)
+    return replace(best, notes=(*noise_note(best, rivals), *best.notes))
+
+
+def _check_whole(terms: Terms) -> None:
+    times = np.append(terms.time, terms.lower)
+    remedy = 'Otherwise use sojourn="weibull", with resolution= if times are rounded.'
+    if (broken := times % 1 != 0).any():
+        found = listed(times[broken], 3)
+        raise DataError(f"discrete_weibull needs whole-number times; found {found}. {remedy}")
+    if times.max() > MAX_DISCRETE_FIT:
+        raise DataError(f"discrete_weibull has a limit of {MAX_DISCRETE_FIT:,} on times. {remedy}")
 
 
 def _coxian(structure: Structure) -> Structure:
     """The Coxian with as many states."""
-    return structure_of(
-        chain(len(structure.states), structure.causes), structure.causes, "exponential", True, None
-    )
+    edges = chain(len(structure.states), structure.causes)
+    return structure_of(edges, structure.causes, "exponential", True, None)
 
 
 def _default_starts(structure: Structure) -> int:
     if not structure.is_hidden:
         return 3 + min(len(structure.causes), 5)
-    if structure.by_state or set(structure.sojourns) == {"exponential"}:
-        return 4
-    return _MOST_STARTS
+    return 8 if structure.by_state or set(structure.sojourns) == {"exponential"} else _STARTS

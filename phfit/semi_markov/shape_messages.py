@@ -1,15 +1,33 @@
-"""What a semi-Markov fit says of shapes that are extreme, held or at a bound."""
+"""What a semi-Markov fit says of states that follow noise, and of shapes that are extreme."""
 
 import numpy as np
 
-from phfit._text import counted
+from phfit._text import counted, listed
 from phfit._types import Array
 from phfit.models.parameters import AT_BOUND, FREE
 from phfit.models.sojourns import SOJOURNS
+from phfit.optimize.search import Optimum
 from phfit.semi_markov.family import SPIKE, SemiMarkovFamily
 from phfit.semi_markov.spikes import NARROW
 
 _IF_ROUNDED = "If the times are rounded, fit with resolution= and rounding=."
+
+
+def _aic(fit: Optimum) -> float:
+    return 2 * (fit.family.n_parameters - fit.log_likelihood)
+
+
+def noise_note(fit: Optimum, with_fewer_states: list[Optimum]) -> list[str]:
+    """The note on the contained model that has the best AIC, if that is not the fit itself."""
+    if (best := min(fit, *with_fewer_states, fit, key=_aic)) is fit:
+        return []
+    own, other = fit.family.core, best.family.core
+    assert isinstance(own, SemiMarkovFamily) and isinstance(other, SemiMarkovFamily)
+    dropped = listed(own.structure.states[len(other.structure.states) :])
+    return [
+        f"A hidden state may only be following noise: the smaller model without {dropped} "
+        f"({other.structure.title}) has the better AIC, {_aic(best):.1f} against {_aic(fit):.1f}."
+    ]
 
 
 def passed_over_note(gaps: Array, is_exact: bool) -> list[str]:

@@ -4,7 +4,6 @@ As in a normal mixture, one law can narrow onto a few times and raise the likeli
 The estimate is then the best interior maximum (McLachlan and Peel, Finite Mixture Models, 3.10).
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,10 +11,8 @@ import numpy as np
 
 from phfit._types import Array
 from phfit.data.likelihood_terms import Terms
-from phfit.models.curves import CurveLikelihood, Curves, Pullback
 from phfit.models.sojourns import SOJOURNS
 from phfit.numerics.kinds import EXACT, INTERVAL
-from phfit.semi_markov.lattice_curves import RenewalCurves
 from phfit.semi_markov.likelihood import RenewalLikelihood
 from phfit.semi_markov.structure import Structure, Values
 
@@ -47,23 +44,11 @@ class SpikeTest:
         return replace(exact, time=time, lower=lower, weight=weight, kind=kind, cause=cause)
 
     @cached_property
-    def _log_chances(self) -> Callable[[Values], Array]:
-        structure, failures, longest = self._structure, self._failures, self._terms.span()[1]
-        if not structure.is_discrete:
-            compiled = RenewalLikelihood(structure, failures, longest, _GRID)
-            return lambda values: np.log(compiled.chances(values) + 1e-300)
+    def _likelihood(self) -> RenewalLikelihood:
+        return RenewalLikelihood(self._structure, self._failures, self._terms.span()[1], _GRID)
 
-        def curves(times: Array, with_incidence: bool) -> Curves:
-            engine = RenewalCurves(structure, times, longest, _GRID, 2 + with_incidence)
-
-            def evaluate(flat: Array) -> tuple[Array, Pullback]:
-                logs, pull = engine(structure.split(flat))
-                return logs, lambda outer: np.concatenate(pull(outer))
-
-            return evaluate
-
-        likelihood = CurveLikelihood(curves, failures)
-        return lambda values: likelihood.term_logs(np.concatenate(values))
+    def _log_chances(self, models: list[Values]) -> Array:
+        return self._likelihood(np.array([np.concatenate(model) for model in models]), False)[0]
 
     def lone_causes(self) -> Array:
         """The causes that were seen at one time only, onto which any law into them can collapse."""
@@ -92,7 +77,7 @@ class SpikeTest:
         k = np.exp(sharpness[law])
         scale[law] += kind.log_scale_for(1, k / 2) - kind.log_scale_for(1, k)
         sharpness[law] -= np.log(2)
-        wider = self._log_chances(values._replace(log_scale=scale, log_sharpness=sharpness))
+        wider = self._log_chances([values._replace(log_scale=scale, log_sharpness=sharpness)])[0]
         gains = failures.weight * np.maximum(logs - wider, 0)
         by_time = np.bincount(np.unique(failures.time[exact], return_inverse=True)[1], gains[exact])
         return bool(gains.sum() ** 2 < _FEWEST_TIMES * (by_time @ by_time))
@@ -103,12 +88,16 @@ class SpikeTest:
         laws = laws[values.log_sharpness[laws] >= np.log(_SHARP)]
         if not len(laws):
             return []
-        structure, failures, logs = self._structure, self._failures, self._log_chances(values)
-        spikes = []
-        for law in laws.tolist():
-            own = structure.law == law
-            without = self._log_chances(values._replace(probability=values.probability * ~own))
-            carried = failures.weight @ -np.expm1(np.minimum(without - logs, 0))
+        structure, failures, spikes = self._structure, self._failures, []
+        chances = values.probability * (structure.law != laws[:, None])
+        logs, *without = self._log_chances(
+            [values, *(values._replace(probability=p) for p in chances)]
+        )
+        for law, others in zip(laws.tolist(), without, strict=True):
+            own, carried = (
+                structure.law == law,
+                failures.weight @ -np.expm1(np.minimum(others - logs, 0)),
+            )
             causes = structure.target[own] - len(structure.states)
             served = failures.weight[np.isin(failures.cause, causes)].sum()
             is_seen = causes.min() >= 0 and not structure.enters[structure.source[own]].any()

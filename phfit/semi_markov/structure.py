@@ -10,11 +10,11 @@ import numpy as np
 from phfit._errors import ModelError
 from phfit._limits import MAX_FITTED_STATES
 from phfit._record import Record, tagged
-from phfit._text import listed, plain
+from phfit._text import counted, listed, plain
 from phfit._types import Array, Label
 from phfit.data.causes import label_key
 from phfit.models.checks import checked_law
-from phfit.models.sojourns import SOJOURNS
+from phfit.models.sojourns import SOJOURNS, law_names
 from phfit.numerics.chains import reachability, stuck_states
 from phfit.phase_type.model import state_names
 
@@ -107,19 +107,40 @@ class Structure:
         """Whether a time and a cause leave some of the path unknown."""
         return bool(self.inner.any()) or len(self.states) > 1
 
-    @property
+    @cached_property
     def has_loop(self) -> bool:
         """Whether a path can return to a state."""
         moves, inner = np.zeros((len(self.states),) * 2), self.inner
         moves[self.source[inner], self.target[inner]] = 1
         return bool((moves * reachability(moves).T).any())
 
+    def absorption(self, probability: Array) -> tuple[Array, Array]:
+        """The expected visits between states, and each cause's chance from each state and cause.
+
+        ``probability`` is by edge, after any axes for several models.
+        """
+        count, causes = len(self.states), len(self.causes)
+        jumps = np.zeros((*probability.shape[:-1], count + causes, count + causes))
+        jumps[..., self.source, self.target] = probability
+        # The excess over 1 keeps a loop that has become endless from being singular.
+        paths = np.linalg.inv((1 + 1e-15) * np.eye(count + causes) - jumps)
+        return paths[..., :count, :count], np.maximum(paths[..., count:], 0)
+
     def split(self, flat: Array) -> Values:
-        """``Values`` from their concatenation."""
+        """``Values`` from their concatenation along the last axis."""
         a, b = len(self.states), len(self.states) + len(self.edges)
-        return Values(
-            flat[:a], flat[a:b], flat[b : b + len(self.kinds)], flat[b + len(self.kinds) :]
-        )
+        c = b + len(self.kinds)
+        return Values(flat[..., :a], flat[..., a:b], flat[..., b:c], flat[..., c:])
+
+    def visits(self, values: Values) -> Array:
+        """The expected visits to each edge's source."""
+        between = self.absorption(values.probability)[0]
+        return (values.initial[..., None] * between).sum(axis=-2)[..., self.source]
+
+    def usage(self, values: Values) -> Array:
+        """The expected number of sojourns by each law."""
+        flows = self.visits(values) * values.probability
+        return (flows[..., None, :] * (np.arange(len(self.kinds))[:, None] == self.law)).sum(-1)
 
     def specification(self) -> dict[str, object]:
         """The graph for a file. Positions count from 1, over the states and then the causes."""
@@ -166,27 +187,29 @@ class Structure:
             return f"The transitions never lead to {listed(names[i] for i in unreached)}."
         return None
 
+    @property
+    def title(self) -> str:
+        """Its name in summaries and tables."""
+        laws = law_names(self.sojourns) + (" by state" if self.by_state else "")
+        return f"Semi-Markov {laws}, {counted(len(self.states), 'state')}"
+
+    def without_last_state(self) -> "Structure | None":
+        """The contained structure with one state fewer, if that can still explain the data."""
+        last = len(self.states) - 1
+        kept = [e for e, edge in enumerate(self.edges) if last not in edge]
+        edges = tuple((i, k - (k > last)) for i, k in (self.edges[e] for e in kept))
+        sojourns, initial = tuple(self.sojourns[e] for e in kept), self.initial[:-1]
+        other = Structure(self.states[:-1], self.causes, edges, sojourns, self.by_state, initial)
+        return other if kept and not self.initial[last] and other.problem() is None else None
+
     def contained(self) -> list["Structure"]:
         """The next smaller structures: less a state, one law to a state, and exponential laws."""
-        last, smaller = len(self.states) - 1, []
-        kept = [e for e, edge in enumerate(self.edges) if last not in edge]
-        if kept and not self.initial[last]:
-            edges = tuple((i, k - (k > last)) for i, k in (self.edges[e] for e in kept))
-            sojourns = tuple(self.sojourns[e] for e in kept)
-            smaller.append(
-                replace(
-                    self,
-                    states=self.states[:-1],
-                    edges=edges,
-                    sojourns=sojourns,
-                    initial=self.initial[:-1],
-                )
-            )
-        if not self.by_state and len(set(zip(self.source, self.sojourns, strict=True))) == last + 1:
+        smaller, count = [self.without_last_state()], len(self.states)
+        if not self.by_state and len(set(zip(self.source, self.sojourns, strict=True))) == count:
             smaller.append(replace(self, by_state=True))
         if all(SOJOURNS[kind].is_exponential_at_one for kind in self.sojourns):
             smaller.append(replace(self, sojourns=("exponential",) * len(self.edges)))
-        return [other for other in smaller if other != self and other.problem() is None]
+        return [other for other in smaller if other is not None and other != self]
 
 
 def chain(count: int, causes: tuple[Label, ...]) -> list[tuple[Label, Label]]:

@@ -1,5 +1,7 @@
 """Spikes are passed over, and sojourns that are really regular are not."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -70,8 +72,9 @@ def test_a_few_tied_times_get_no_law_of_their_own(options):
 def test_without_a_sound_maximum_the_shape_is_held_and_the_remedy_named():
     frame = pd.DataFrame({"time": weibull_min(1.3).rvs(80, random_state=0), "cause": 1})
     frame.loc[3, "cause"] = 2
-    with pytest.warns(phfit.ConvergenceWarning, match="No sound maximum.*merge a rare cause"):
+    with pytest.warns(phfit.ConvergenceWarning) as caught:
         fit = SemiMarkovFitter(2).fit(frame)
+    assert re.match("No sound maximum.*merge a rare cause", str(caught[0].message))
     assert shapes(fit).max() < 9 and (fit.summary["status"] == "fixed").any()
 
 
