@@ -62,7 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--n-phases",
         nargs="+",
         metavar="N",
-        help="of a second model beside the Markov one: N or STATE=N (default: auto; 1 for none)",
+        help="fit a second model beside the Markov one, with N, auto or STATE=N phases",
     )
     add("--misread", nargs="+", metavar="TRUE:READ", help="the mistakes that a visit can make")
     add("--confirmed-col", metavar="NAME", help="1 where the state is known to be right")
@@ -110,7 +110,7 @@ def _to_visits(table: "pd.DataFrame", arguments: argparse.Namespace) -> "dict[st
         "misread": _pairs(arguments.misread or [], "--misread"),
         "random_state": arguments.seed,
     }
-    phases = _phases(arguments.n_phases or ["auto"])
+    phases = _phases(arguments.n_phases or ["1"])
     markov, phased = (built(MultiStateFitter, settings | {"n_phases": n}) for n in (1, phases))
     left = [source for source, _ in markov.transitions]
     keywords = chosen(arguments, *_SHARED, "time_col", "state_col", "confirmed_col")

@@ -9,6 +9,9 @@ convolution, the expected count by cause is
 The series is summed on the lattices of ``numerics.lattice``, which are refined until two agree.
 M_j jumps where a sum of atoms falls. No lattice can follow that, so the part that comes from atoms
 alone is taken out of the lattice's answer and added exactly.
+
+``reliability.replacements`` sums the same series for a fleet. It takes many units at once, with
+variances and to four digits; this takes one law, with its atoms and kinks, to eight.
 """
 
 import numpy as np

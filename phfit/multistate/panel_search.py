@@ -204,19 +204,21 @@ class Search:
             for state in (s for s, n in phases.items() if (n or 1) >= count):
                 found = self._grown(found, state)
         best, likelihood = self._finished(found)
-        tried = [best]
-        while free := [
-            s
-            for s, n in phases.items()
-            if n is None and best.structure.phases[s] < MOST_AUTO_PHASES
-        ]:
+        tried, free = [best], [state for state, count in phases.items() if count is None]
+        while free:
             rough = [self._grown(found, state) for state in free]
             larger = [self._finished(each) for each in rough]
             tried += [each for each, _ in larger]
-            k = int(np.argmin([bic(each, self._steps) for each, _ in larger]))
-            if bic(larger[k][0], self._steps) >= bic(best, self._steps):
+            changes = np.array(
+                [bic(each, self._steps) - bic(best, self._steps) for each, _ in larger]
+            )
+            gains = np.array([2 * (each.ascent.value - best.ascent.value) for each, _ in larger])
+            if changes[k := int(changes.argmin())] >= 0:
                 break
             found, (best, likelihood) = rough[k], larger[k]
+            # A state whose new phase earned under half its price is not tried again.
+            hopeful = np.array(free)[gains > changes].tolist()
+            free = [s for s in hopeful if best.structure.phases[s] < MOST_AUTO_PHASES]
         return best, likelihood, tried
 
 
