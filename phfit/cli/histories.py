@@ -4,13 +4,14 @@ import argparse
 import re
 import shlex
 import textwrap
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import phfit
 from phfit._errors import DataError, ModelError
 from phfit._files import write_atomically
-from phfit.cli.common import DATA, DATES, FILE, add_group, check_outputs, chosen
+from phfit.cli.common import DATA, DATES, FILE, add_group, check_outputs, chosen, say
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -126,6 +127,8 @@ def _to_visits(table: "pd.DataFrame", arguments: argparse.Namespace) -> "dict[st
 
 
 def _to_stays(table: "pd.DataFrame", arguments: argparse.Namespace) -> "dict[str, StateFitter]":
+    from phfit.fitters.base import result_of
+
     columns = table, arguments.time_col, arguments.state_col or "cause"
     keywords = chosen(arguments, *_SHARED, *_OF_STAYS, "from_col", "censored")
     models = {
@@ -133,10 +136,13 @@ def _to_stays(table: "pd.DataFrame", arguments: argparse.Namespace) -> "dict[str
         "smooth, by time since 0": (phfit.AutoFitter, "forward"),
         "Weibull, by time in the state": (phfit.IndependentRisksFitter, "reset"),
     }
-    return {
-        name: kind(random_state=arguments.seed).fit_paths(*columns, clock=clock, **keywords)
-        for name, (kind, clock) in models.items()
-    }
+    fits: dict[str, StateFitter] = {}
+    for name, (kind, clock) in models.items():
+        fits[name] = kind(random_state=arguments.seed).fit_paths(*columns, clock=clock, **keywords)
+        # The likelihoods compare only if all read the times as rounded in the same way.
+        read = result_of(fits[name]).description
+        keywords |= {"resolution": read.resolution, "rounding": read.rounding}
+    return fits
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -153,10 +159,13 @@ def run(arguments: argparse.Namespace) -> None:
     reading = chosen(arguments, *FILE, *DATES, "time_unit")
     table = phfit.read_table(source, line_numbers=True, duration_col=arguments.time_col, **reading)
     try:
-        fits = (_to_stays if are_stays else _to_visits)(table, arguments)
+        with warnings.catch_warnings(record=True) as caught:
+            fits = (_to_stays if are_stays else _to_visits)(table, arguments)
     except (DataError, ModelError) as error:
         words = "|".join(_AS_FLAGS)
         raise type(error)(re.sub(words, lambda found: _AS_FLAGS[found[0]], str(error))) from None
+    for message in dict.fromkeys(str(each.message) for each in caught):  # each fit repeats them
+        say("warning", message)
     typed = [source.name if word == arguments.file else word for word in arguments.words]
     report = HistoriesReport(fits, f"States in {source.name}", shlex.join(["phfit", *typed]))
     report.to_html(output)

@@ -2,6 +2,7 @@
 
 import base64
 import html
+import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -17,7 +18,8 @@ from phfit._version import __version__
 from phfit.fitters.base import result_of
 from phfit.fitters.states import StateFitter, limits_table
 from phfit.multistate.process import ProcessResult
-from phfit.plotting.states import state_name
+from phfit.multistate.stay_result import StaysResult
+from phfit.plotting.states import Prevalence, state_name
 from phfit.plotting.style import colour
 from phfit.report import export
 from phfit.report.figures import Chart
@@ -41,6 +43,21 @@ def _process(fit: object) -> ProcessResult:
     return result
 
 
+def _basis(result: ProcessResult) -> tuple[object, ...]:
+    """What likelihoods must share to be compared. A running clock merges moves at one time."""
+    origins = result.origins if isinstance(result, StaysResult) else ()
+    n_moves = sum(origin.description.n_events for origin in origins)
+    return result.kind, result.description.resolution, round(n_moves, 6)
+
+
+def _followed(result: ProcessResult) -> Prevalence:
+    """The prevalence for as long as enough units remain to judge it by."""
+    times, observed, fitted, clock = result.prevalence()
+    until = result.followed_until if isinstance(result, StaysResult) else np.inf
+    count = max(int(np.sum(times <= until)), 2)
+    return Prevalence(times[:count], observed[:count], fitted[:count], clock)
+
+
 class HistoriesReport:
     """The result of `compare_histories`. It prints as text, and shows as its page in a notebook.
 
@@ -53,6 +70,7 @@ class HistoriesReport:
         mean distance of its state probabilities from the nonparametric ones.
     recommended : str
         The name of the model with the lowest BIC, among those that converged if any did.
+        Where the likelihoods do not compare, it is the one with the least mean distance.
     """
 
     def __init__(self, fits: Mapping[str, StateFitter], title: str, call: str = "") -> None:
@@ -63,13 +81,16 @@ class HistoriesReport:
             raise ModelError("These fits are not to the same rows and states, so do not compare.")
         rows = {name: self._row(result) for name, result in self._results.items()}
         self.table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
-        ranked = self.table.sort_values(["converged", "BIC"], ascending=[False, True])
+        self._score = (
+            "BIC" if len(set(map(_basis, self._results.values()))) == 1 else "mean_distance"
+        )
+        ranked = self.table.sort_values(["converged", self._score], ascending=[False, True])
         self.recommended = str(ranked.index[0])
         self._best = self._results[self.recommended]
 
     @staticmethod
     def _row(result: ProcessResult) -> dict[str, object]:
-        times, observed, fitted, _ = result.prevalence()
+        times, observed, fitted, _ = _followed(result)
         gaps, figures = np.abs(observed - fitted), result.statistics
         assert figures is not None
         return {
@@ -89,11 +110,16 @@ class HistoriesReport:
     @property
     def findings(self) -> list[str]:
         """The page's main sentences, on the data and the recommended model."""
-        times, observed, fitted, _ = self._best.prevalence()
+        times, observed, fitted, _ = _followed(self._best)
         worst = np.unravel_index(np.abs(observed - fitted).argmax(), observed.shape)
         others = self.table["BIC"].drop(self.recommended)
         reason = "It is the only model that was fitted."
-        if len(others) and (lead := others.min() - self.table["BIC"][self.recommended]) >= 0:
+        if self._score != "BIC":
+            reason = (
+                "It is closest to the nonparametric curves. The likelihoods do not compare, since "
+                "the models differ in how they read rounded times or moves at one time."
+            )
+        elif len(others) and (lead := others.min() - self.table["BIC"][self.recommended]) >= 0:
             reason = f"Its BIC is the lowest, by {lead:.1f}."
         elif len(others):
             reason = "Its BIC is the lowest among the fits that converged."
@@ -110,18 +136,22 @@ class HistoriesReport:
     def tables(self) -> dict[str, pd.DataFrame]:
         """The comparison, and the recommended model's probabilities, sojourns and parameters."""
         best = self._best
-        first, last = best.prevalence().times[[0, -1]]
+        first, last = _followed(best).times[[0, -1]]
         times = np.unique([float(f"{t:.2g}") for t in first + (last - first) * _SHOWN_TIMES])
         asked = query(best, "state_probabilities", times, average=best.covariates is not None)
         bands = answers.band_table(best, asked, None, 0.95, None, False)
         left = pd.Index([s for s in best.states if s not in best.causes], name="state")
         at_means = np.zeros((1, 0 if best.covariates is None else best.covariates.width))
+        with warnings.catch_warnings(record=True) as caught:  # they stand beside the table
+            warnings.simplefilter("always")
+            sojourns = limits_table(*best.sojourns(at_means), left, None, 0.95)
+        sojourns.attrs["warnings"] = list(dict.fromkeys(str(each.message) for each in caught))
         return {
             "comparison": self.table,
             "probabilities": bands.set_index(["time", "state"]).sort_index(
                 level=0, sort_remaining=False
             ),
-            "sojourns": limits_table(*best.sojourns(at_means), left, None, 0.95),
+            "sojourns": sojourns,
             "parameters": best.summary.copy(),
         }
 

@@ -50,6 +50,17 @@ def test_from_stays_to_a_page(capsys):
     assert f"Recommended: {table['BIC'].idxmin()}" in capsys.readouterr().out
 
 
+def test_likelihoods_on_different_scales_do_not_decide():
+    moves = {("up", "down"): (1, weibull_min(3, scale=500)), ("down", "up"): (1, expon(200, 200))}
+    stays = phfit.SemiMarkov({"up": 1}, moves).sample_paths(40, 2000, random_state=0)
+    fits = {
+        "right": phfit.IndependentRisksFitter("weibull").fit_paths(stays),
+        "coarse": phfit.IndependentRisksFitter("exponential").fit_paths(stays, resolution=10),
+    }
+    report = compare_histories(fits)
+    assert report.table["BIC"].idxmin() == "coarse" and report.recommended == "right"
+
+
 def test_visits_on_dates(capsys):
     dates = pd.Timestamp("2020-01-13") + pd.to_timedelta(7 * VISITS["time"], "D")
     VISITS.assign(time=dates.dt.date).to_csv("dated.csv", index=False)
