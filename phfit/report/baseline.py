@@ -44,16 +44,19 @@ class _Weibull(NamedTuple):
             return float(events - data.weight @ (np.exp(at_exit) - np.exp(at_entry)))
 
 
-def _design(data: Observations) -> Array:
-    """A Weibull's time ratios and hazard ratios are the same model, so either matrix serves."""
-    return data.designs
-
-
 def _by_lifelines(data: Observations, j: int) -> _Weibull | None:
+    """With time ratios, which for a Weibull are the same model as hazard ratios."""
     from lifelines import WeibullAFTFitter
 
+    class FromTheExponential(WeibullAFTFitter):
+        """lifelines finds its own start by a simplex search, which takes longer than the fit."""
+
+        def _create_initial_point(self, *arguments: pd.DataFrame) -> dict[str, Array]:
+            return {name: np.zeros(arguments[-1][name].shape[1]) for name in ("lambda_", "rho_")}
+
     rows = data.take(data.time > (0 if data.entry is None else data.entry))
-    unit, design = float(np.average(rows.time, weights=rows.weight)), _design(rows)
+    exposure = rows.weight @ (rows.time - (0 if rows.entry is None else rows.entry))
+    unit, design = float(exposure / (rows.weight @ (rows.cause == j))), rows.designs
     deviations = design.std(axis=0)
     table = pd.DataFrame(design / deviations).add_prefix("x")
     table = table.assign(time=rows.time / unit, event=rows.cause == j, weight=rows.weight)
@@ -63,7 +66,7 @@ def _by_lifelines(data: Observations, j: int) -> _Weibull | None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about its standard errors, which are not used
-            fit = WeibullAFTFitter().fit(
+            fit = FromTheExponential().fit(
                 table, "time", "event", weights_col="weight", entry_col=entry
             )
     except Exception:  # on degenerate data lifelines raises errors of many kinds
@@ -95,9 +98,7 @@ def check_against_lifelines(model: ComparedModel, short_rows: Observations) -> C
     data, theirs = model.dataset.data, 0.0
     for j, cause in enumerate(data.causes):
         law = _by_lifelines(replace(short_rows, covariates=data.covariates), j)
-        theirs += (
-            np.nan if law is None else law.log_likelihood(data, _design(data), data.cause == j)
-        )
+        theirs += np.nan if law is None else law.log_likelihood(data, data.designs, data.cause == j)
         if not np.isfinite(theirs):
             return Check(f'lifelines found no optimum for cause {cause!r} of "{model.name}".')
     lead, scale = model.log_likelihood - theirs, max(1.0, data.weight @ data.is_event / 1000) ** 0.5

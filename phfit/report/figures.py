@@ -85,6 +85,7 @@ class Chart(NamedTuple):
             matplotlib.rc("svg", hashsalt="phfit", fonttype="none")
             matplotlib.rcParams["figure.autolayout"] = False
             matplotlib.rcParams["figure.constrained_layout.use"] = False
+            matplotlib.rc("axes", titley=1.0)  # or it measures every tick to place the title
             matplotlib.rc("text", usetex=False)
             if is_svg:  # the reader's own fonts will draw the text
                 warnings.filterwarnings("ignore", "Glyph .* missing")
