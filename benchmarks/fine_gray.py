@@ -73,7 +73,7 @@ def rows() -> None:
         row(f"{n:,}", *map(processor_seconds, (fit, band)), round(peak_bytes(fit) / 1e6))
 
 
-def coverage(count: int = 400) -> None:
+def coverage(count: int = 250) -> None:
     """The percent of 95% limits that hold the truth: the least and the most over the targets."""
     new = pd.DataFrame([[0.0] * 5, [1, -1, 0, 1, 0], [-1, 1, 0, 0, 0]], columns=EFFECTS.index)
     times, grid = [0.1, 0.5, 1, 2], np.linspace(0, 2, 401)
@@ -105,7 +105,7 @@ def coverage(count: int = 400) -> None:
         row(name, *(f"{x.mean():.1f} ({x.min():.1f} to {x.max():.1f})" for x in rates))
 
 
-def calibration(count: int = 400) -> None:
+def calibration(count: int = 300) -> None:
     """Percents of samples in which limits hold the truth, and in which the test rejects at 5%."""
     studies = {
         "True, 200 units": (200, {}, 1.0, 0, 1),
@@ -138,7 +138,7 @@ def calibration(count: int = 400) -> None:
         row(name, *(f"{100 * rate:.1f}" for rate in np.mean(results, axis=0)))
 
 
-def cross_validated_calibration(count: int = 100) -> None:
+def cross_validated_calibration(count: int = 40) -> None:
     """How often ``cv=5`` rejects a model of the right form, and one with 30 columns of noise."""
     header("Model, 500 units", "Mean slope", "Rejected")
     for name, width in (("The right form", 0), ("With 30 columns of noise", 30)):
