@@ -156,8 +156,8 @@ DESIGNS = {
     "Aalen-Johansen, semi-Markov": (phfit.AalenJohansenFitter(), "reset", _ALL[:3], 600),
     "Weibull, reset": (phfit.SemiMarkovFitter(), "reset", _ALL, 200),
     "Weibull, forward": (phfit.IndependentRisksFitter(), "forward", _ALL, 200),
-    "Automatic, reset": (phfit.AutoFitter(), "reset", _ALL[:1], 120),
-    "Automatic, forward": (phfit.AutoFitter(), "forward", _ALL[:1], 120),
+    "Automatic, reset": (phfit.AutoFitter(), "reset", _ALL[:1], 80),
+    "Automatic, forward": (phfit.AutoFitter(), "forward", _ALL[:1], 80),
 }
 
 
