@@ -78,13 +78,12 @@ class _Prior:
             np.bincount(self._block, x, count) for x in (vector[:size] ** 2, determined)
         )
         found = (squares + self._least * self.variances) / np.maximum(freedom, 1e-12)
-        score, information = vector / posterior_variances, 1 / posterior_variances - self.precision
-        for name, own in self._pools.items():
-            block, known = self._block[own], np.maximum(information[own], 0)
-            chosen = pooled_variances(POOLS[name], block, score[own], known)
-            mine = np.unique(block)
+        if self._pools:
+            information = np.maximum(1 / posterior_variances - self.precision, 0)
+            score = vector / posterior_variances
+            own, chosen = pooled_variances(self._pools, self._block, score, information)
             # Half a step, or alike columns would take turns at being large.
-            found[mine] = np.sqrt(chosen * self.variances[mine])
+            found[own] = np.sqrt(chosen * self.variances[own])
         found = np.clip(found, _LEAST, _MOST)
         self.freedom = float(freedom @ self._is_free)
         self.variances = np.where(self._is_free, found, self.variances)

@@ -24,12 +24,14 @@ from phfit.terms.groups import RandomEffect
 from phfit.terms.raw import RawColumn
 
 
-def _normal_rule(dimensions: int) -> tuple[Array, Array]:
+def _normal_rule(dimensions: int, is_quick: bool) -> tuple[Array, Array]:
     """Nodes and weights for the mean over independent standard normals."""
-    if dimensions > 3:  # it has their means and covariances, which is most of what matters
+    if dimensions > (
+        1 if is_quick else 3
+    ):  # it has their means and covariances, which is most of what matters
         nodes = hadamard(2 ** dimensions.bit_length())[:, 1 : dimensions + 1]
         return np.vstack([nodes, -nodes]), np.full(2 * len(nodes), 0.5 / len(nodes))
-    points, weights = hermegauss((11, 6, 3)[dimensions - 1])
+    points, weights = hermegauss(3 if is_quick else (11, 6, 3)[dimensions - 1])
     chosen = np.array(list(itertools.product(range(len(points)), repeat=dimensions)))
     return points[chosen], (weights / weights.sum())[chosen].prod(axis=1)
 
@@ -44,13 +46,18 @@ class _WithNewGroups(Regression):
     new_codes: list[int]
     features: list[int]  # the indicators of a new group
     deviations: Array  # by term and cause
+    is_quick: bool
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "baseline", self.known.baseline)
 
     @cached_property
     def _mixture(self) -> Regression:
-        (nodes, weights), parts, known = _normal_rule(self.deviations.size), [], self.known
+        (nodes, weights), parts, known = (
+            _normal_rule(self.deviations.size, self.is_quick),
+            [],
+            self.known,
+        )
         for node in nodes:
             table = self.ratios.table.copy()
             table[self.features, 0] += self.deviations * node.reshape(self.deviations.shape)
@@ -126,6 +133,7 @@ class AdditiveFamily(Family):
             [each.block.n_levels - 1 for each in blocks],
             [each.features[-1] for each in blocks],
             np.sqrt(self.variances[:, self._random].T),
+            refinement is not None,
         )
 
     @cached_property

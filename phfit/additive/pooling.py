@@ -2,13 +2,14 @@
 
 A kind, such as the curves of all columns, has a typical deviation with a half-Cauchy prior. Each
 block's own is lognormal about that. Both are integrated out on a grid, given what the data alone
-say of each coefficient. A block then gets the variance that shrinks it as much as that average.
+say of each coefficient, beside an even chance that no block of any kind has an effect. A block
+then gets the variance that shrinks it as much as that average does.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import expit, logsumexp
 
 from phfit._types import Array
 
@@ -30,28 +31,44 @@ POOLS = {
     "pair": Pool(0.015, 0.5),
     "score": Pool(0.03, 0.5),
 }
+_FEW_BLOCKS = 15
 _LOG_DEVIATIONS = np.arange(np.log(3e-4), np.log(6), 0.25)
 _VARIANCES = np.exp(2 * _LOG_DEVIATIONS)
 
 
-def pooled_variances(pool: Pool, block: Array, score: Array, information: Array) -> Array:
-    """The variance of each of a kind's blocks, whose coefficients lie together in ``block``.
+def _posterior(pool: Pool, starts: Array, score: Array, information: Array) -> tuple[Array, float]:
+    """The law of each block's deviation, and the log of the kind's evidence against no effect."""
+    gain = information[:, None] * _VARIANCES
+    logs = (
+        np.add.reduceat(score[:, None] ** 2 * _VARIANCES / (1 + gain) - np.log1p(gain), starts) / 2
+    )
+    evidence = np.exp(logs - (peaks := logs.max(axis=1, keepdims=True)))
+    # By own and typical deviation. The floor lets one block stand far apart from its kind.
+    given = np.exp(-((_LOG_DEVIATIONS[:, None] - _LOG_DEVIATIONS) ** 2) / (2 * pool.spread**2))
+    given = (given + 1e-5) / (given + 1e-5).sum(axis=0)
+    # Many columns are not expected to explain more between them than a few do.
+    scale = pool.scale * min(1, np.sqrt(_FEW_BLOCKS / len(starts)))
+    prior, marginal = 1 / np.cosh(_LOG_DEVIATIONS - np.log(scale)), evidence @ given
+    joint = np.log(marginal).sum(axis=0) + np.log(prior / prior.sum())
+    typical = np.exp(joint - (total := logsumexp(joint)))
+    return evidence * ((typical / marginal) @ given.T), float(total + peaks.sum())
+
+
+def pooled_variances(
+    members: dict[str, Array], block: Array, score: Array, information: Array
+) -> tuple[Array, Array]:
+    """The pooled blocks, and their variances. ``members`` are each kind's coefficients.
 
     A coefficient's ``score`` at 0 and its ``information`` leave out its own prior.
     """
-    starts = np.flatnonzero(np.diff(block, prepend=-1))
-    gain = information[:, None] * _VARIANCES
-    logs = np.add.reduceat(score[:, None] ** 2 * _VARIANCES / (1 + gain) - np.log1p(gain), starts)
-    evidence = np.exp((logs - logs.max(axis=1, keepdims=True)) / 2)  # by block and own deviation
-    # The small floor lets one block stand far apart from its kind.
-    given = (
-        np.exp(-((_LOG_DEVIATIONS[:, None] - _LOG_DEVIATIONS) ** 2) / (2 * pool.spread**2)) + 1e-5
-    )
-    given /= given.sum(axis=0)  # by own and typical deviation
-    marginal = evidence @ given
-    prior = -np.log(np.cosh(_LOG_DEVIATIONS - np.log(pool.scale)))
-    typical = softmax(np.log(marginal).sum(axis=0) + prior)
-    posterior = evidence * ((typical / marginal) @ given.T)
-    mean_information = np.add.reduceat(information, starts) / np.diff(starts, append=len(block))
-    posterior /= 1 + mean_information[:, None] * _VARIANCES
-    return posterior @ _VARIANCES / posterior.sum(axis=1)
+    blocks, posteriors, typical, evidence = [], [], [], 0.0
+    for name, own in members.items():
+        starts = np.flatnonzero(np.diff(block[own], prepend=-1))
+        posterior, of_kind = _posterior(POOLS[name], starts, score[own], information[own])
+        blocks.append(block[own[starts]])
+        posteriors.append(posterior)
+        typical.append(np.add.reduceat(information[own], starts) / np.diff(starts, append=len(own)))
+        evidence += of_kind
+    kept = np.vstack(posteriors) / (1 + np.concatenate(typical)[:, None] * _VARIANCES)
+    some = expit(evidence)
+    return np.concatenate(blocks), some * (kept @ _VARIANCES) / (1 - some + some * kept.sum(axis=1))

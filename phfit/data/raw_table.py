@@ -58,11 +58,9 @@ def _term(series: pd.Series, weight: Array) -> tuple[RawColumn, Array, Array | N
             if noun == "numbers" and _is_id(name, values, n_units):
                 return RawColumn(name, "set aside: an id"), codes, None
             noun += f", with text such as {series[is_text].iloc[0]!r} as gaps" if stray else ""
-            return (
-                RawColumn.of_numbers(name, values, weight, noun),
-                np.where(is_text, -1, codes),
-                values,
-            )
+            marks = tuple(sorted(set(series[is_text].astype(str))))
+            term = replace(RawColumn.of_numbers(name, values, weight, noun), marks=marks)
+            return term, np.where(is_text, -1, codes), values
     is_wordy = np.median([len(text.split()) for text in texts[:1000]]) > 3
     if len(texts) > max(_FEW_TEXTS, weight[codes >= 0].sum() / (5 if is_wordy else 2)):
         return RawColumn(name, f"set aside: {'free text' if is_wordy else 'an id'}"), codes, None

@@ -23,7 +23,7 @@ from phfit.models.regression import Regression
 from phfit.numerics.markov import safe_log
 from phfit.numerics.quadrature import LOG_TIMES
 
-_ORDER = 4
+_ORDER, _CELLS_IN_STEP = 4, 1.7
 _NEGLIGIBLE, _OVER = 1e-7, 60.0  # cumulative hazards
 _POINTS_IN_MEMORY = 200_000
 _STRONGEST = 250.0  # of a log ratio, so that it cannot make a hazard overflow
@@ -129,19 +129,24 @@ class HazardRegression(Regression):
     def _on_all_times(self) -> tuple[Array, Array]:
         return self.hazards(LOG_TIMES)
 
-    def _active_range(self, shifts: Array, ratios: Array) -> tuple[float, float]:
-        """Log times before which no unit, and after which every unit, is done failing."""
+    def _active_range(self, shifts: Array, ratios: Array) -> tuple[float, float, Array]:
+        """Log times before which no unit, and after which every unit, is done failing.
+
+        The third result is a scale of ``LOG_TIMES`` on which cells should be even. They can be
+        wide where hardly anyone has failed, since the survival is then nearly constant.
+        """
         rate, cumulative = self._on_all_times
         most, least = (total_hazard(cumulative + f(ratios, axis=(0, 1))) for f in (np.max, np.min))
         first = max(int(np.argmax(most > _NEGLIGIBLE)) - 1, 0)
         going = np.flatnonzero((least < _OVER) & (rate.max(axis=1) > -100))
         last = min(going.max(initial=first) + 1, len(LOG_TIMES) - 1)
-        return LOG_TIMES[first] + shifts.min(), LOG_TIMES[last] + shifts.max()
+        scale = np.cumsum(_CELLS_IN_STEP * np.clip(most**0.25, 0.1, 1))
+        return LOG_TIMES[first] + shifts.min(), LOG_TIMES[last] + shifts.max(), scale
 
     @cached_property
     def _cell_width(self) -> float:
         """A step in log time over which no hazard that matters changes by more than a factor e."""
-        u = np.linspace(*self._active_range(np.zeros(1), np.zeros((1, 1, 1))), 400)
+        u = np.linspace(*self._active_range(np.zeros(1), np.zeros((1, 1, 1)))[:2], 400)
         rate, cumulative = self.hazards(u)
         matters = (rate - 0.1 * total_hazard(cumulative)[:, None] > -12)[1:]
         slopes = np.abs(np.diff(np.maximum(rate, -1e3), axis=0))[matters] / (u[1] - u[0])
@@ -194,14 +199,19 @@ class HazardRegression(Regression):
         start = np.broadcast_to(log_times(since), (rows, 1))
         ends = np.broadcast_to(log_times(times), (rows, times.shape[1]))
         low = high = start
+        grid = scale = LOG_TIMES
         if logs.shape[2] > 1:
-            early, late = self._active_range(self._shifts(designs), self.ratios(designs))
+            early, late, scale = self._active_range(
+                shifts := self._shifts(designs), self.ratios(designs)
+            )
+            grid, scale = LOG_TIMES + shifts.min(), scale / self._cell_width
             last = ends.max(axis=1, keepdims=True)
             low, high = (
                 np.clip(early, start, last),
                 np.clip(np.maximum(late, start + 3), start, last),
             )
-        cells = (high - low)[:, 0] / (self._cell_width if logs.shape[2] > 1 else 1)
+        first_cut, last_cut = np.interp([low, high], grid, scale)
+        cells = (last_cut - first_cut)[:, 0]
         # Units that need about as many cells go together.
         counts = np.ceil(1.4 ** np.ceil(np.log(np.maximum(cells, 1)) / np.log(1.4))).astype(int)
         for count in np.unique(counts):
@@ -212,7 +222,8 @@ class HazardRegression(Regression):
             size = max(1, _POINTS_IN_MEMORY // (_ORDER * width))
             for block in (units[first : first + size] for first in range(0, len(units), size)):
                 own = block if rows > 1 else slice(None)
-                cuts = low[own] + (high - low)[own] * np.linspace(0, 1, count + 1)
+                marks = first_cut[own] + (last_cut - first_cut)[own] * np.linspace(0, 1, count + 1)
+                cuts = np.hstack([low[own], np.interp(marks[:, 1:-1], scale, grid), high[own]])
                 logs[block] = self._incidence_on_cells(start[own], ends[own], cuts, designs[block])
         return logs + self.log_survival(since, designs)[..., None] if since.any() else logs
 

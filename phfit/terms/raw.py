@@ -81,6 +81,7 @@ class RawColumn(Term):
     gap_share: float = 0.0
     levels: tuple[str, ...] = ()
     shares: tuple[float, ...] = ()
+    marks: tuple[str, ...] = ()  # the texts that stood for gaps among the fitted numbers
 
     @classmethod
     def of_numbers(cls, name: str, values: Array, weight: Array, noun: str) -> Self:
@@ -150,6 +151,7 @@ class RawColumn(Term):
 
     def _of_numbers(self, series: pd.Series, curve: Curve, quiet: bool) -> list[Array]:
         values, is_text = as_numbers(series)
+        is_text[is_text] = ~series[is_text].astype(str).isin(self.marks)
         (low, high), is_gap = self.limits, np.isnan(values)
         is_wild = np.abs(values - (low + high) / 2) > (0.5 + _WILD) * (high - low)
         for bad, problem, reading in (
@@ -203,7 +205,9 @@ class RawColumn(Term):
         record.require(len(shares) in (0, len(levels)), "shares", "one for each level")
         limits = record.array("limits", (0 if curve is None else 2,))
         head = record.text("name"), record.text("reading"), curve, tuple(limits)
-        return cls(*head, record.number("gap_share", 0, 1), levels, tuple(shares))
+        return cls(
+            *head, record.number("gap_share", 0, 1), levels, tuple(shares), record.texts("marks")
+        )
 
 
 def has_raw_columns(covariates: Covariates | None) -> bool:

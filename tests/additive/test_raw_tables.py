@@ -1,7 +1,5 @@
 """A table as it comes: what is done with each column, and how well the result predicts."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -117,15 +115,14 @@ def test_a_column_that_gives_the_outcome_away(leak):
         automatic(frame, ["load", "time"])
 
 
-@pytest.mark.parametrize("width", [10, 150])
-def test_noise_is_as_good_as_no_covariates_even_with_more_columns_than_rows(width):
-    generator = np.random.default_rng(0)
-    frame = pd.DataFrame(generator.normal(size=(3100, width))).add_prefix("z")
-    frame = frame.assign(time=generator.weibull(1.5, 3100), cause=generator.integers(0, 2, 3100))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", phfit.DataWarning)  # a wild value, by chance
-        shrunk = automatic(frame[:100]).score(frame[100:])
-    assert shrunk > phfit.AutoFitter().fit(frame[:100]).score(frame[100:]) - 0.015
+@pytest.mark.parametrize(("n", "width"), [(600, 10), (50, 55)])
+def test_noise_is_as_good_as_no_covariates_even_with_more_columns_than_rows(n, width):
+    generator = np.random.default_rng(1)
+    frame = pd.DataFrame(generator.normal(size=(n + 500, width))).add_prefix("z")
+    frame = frame.assign(time=generator.weibull(1.5, n + 500), cause=np.arange(n + 500) % 2)
+    shrunk = automatic(frame[:n]).score(frame[n:])
+    # That is the price of about one wasted parameter.
+    assert shrunk > phfit.AutoFitter().fit(frame[:n]).score(frame[n:]) - 1 / n
 
 
 def test_effects_combine_and_change_on_evidence():

@@ -100,7 +100,7 @@ def test_the_gradient_and_information_are_those_of_the_exact_likelihood():
     frame = contract.MIXED.assign(g=contract.MIXED.site % 3)
     for rows, options in (
         (frame, MIXED_OPTIONS),
-        (frame[frame.lower.isna() & (frame.cause < 9)], {}),
+        (frame[frame.lower.isna() & (frame.cause < 9)], {"entry_col": "entry"}),
     ):
         result = fit_result_of(fitted(rows, "tv(x) + strata(g) + re(site)", **options))
         family, theta, data = result.components[0].family, result.components[0].theta, result.data
@@ -165,7 +165,7 @@ def test_formulas_keep_their_meaning_and_terms_may_overlap():
     frame = (
         trial(300).rename(columns={"noise": "s", "site": "re"}).assign(**{"s(x)": lambda d: d.x})
     )
-    assert list(fitted(frame, "s + re + s(x)").summary.index) == [
+    assert list(fitted(frame, "s + re + `s(x)`").summary.index) == [
         f"hazard[{name}, 1]" for name in ("s", "re", "s(x)")
     ]
     one, other = (

@@ -87,7 +87,8 @@ def check_curves(fit, X):
     assert_allclose(incidence.reshape(5, -1, 2).sum(axis=2) + survival, 1, atol=1e-8)
     model = fit.model_for(UNITS.iloc[0] if X else None)
     assert_allclose(model.cumulative_incidence([*TIMES, np.inf]), incidence[:, :2], atol=1e-7)
-    gain = quad(lambda t: model.subdensity(t)[0, 1], 0.3, 1, epsabs=1e-7)[0]
+    jumps = [t for t in np.exp(getattr(model, "_breaks", [])) if 0.3 < t < 1]  # of changing ratios
+    gain = quad(lambda t: model.subdensity(t)[0, 1], 0.3, 1, epsabs=1e-7, points=jumps)[0]
     assert gain == pytest.approx(incidence[2, 1] - incidence[1, 1], abs=1e-6)
     hazard, density = (
         f(TIMES[1:], **X).to_numpy() for f in (fit.predict_hazard, fit.predict_subdensity)
