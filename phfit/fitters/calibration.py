@@ -180,7 +180,7 @@ def calibration(
     observed      0.54   0.50   0.58
     expected      0.53    NaN    NaN
     ratio         1.01   0.95   1.08
-    slope         0.96   0.76   1.17
+    slope         0.97   0.76   1.17
     """
     level, scored = checked_level(level), Scored.of(fit, df, y, data_keywords)
     horizon, column = scored.horizon(time), cause_position(scored.result.causes, cause)

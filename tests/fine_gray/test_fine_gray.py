@@ -324,9 +324,9 @@ def test_scores_are_those_of_its_own_cause(mgus2):
 
 
 def test_the_command_line_finds_a_cause_by_name(tmp_path, capsys):
-    frame = trial().replace({"cause": {0: "censored", 1: "Early death", 2: "Relapse"}})
+    frame = trial().replace({"cause": {0: "censored", 1: "Non-relapse death", 2: "Relapse"}})
     frame.to_csv(path := tmp_path / "units.csv", index=False)
-    model = ["--model", "fine_gray:Early death", "--hazard-formula", "x + z"]
+    model = ["--model", "fine_gray:Non-relapse death", "--hazard-formula", "x + z"]
     assert main(["fit", str(path), *model, "-o", str(tmp_path / "fit.json")]) == 0
     saved = phfit.load(tmp_path / "fit.json")
     assert_allclose(saved.summary["estimate"], fitted(trial()).summary["estimate"])
