@@ -11,6 +11,7 @@ from itertools import pairwise
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from phfit._types import Array
 from phfit.data.designs import representative_rows
@@ -60,14 +61,27 @@ class Cohort:
                 parts.append(
                     representative_rows(distinct[present], weight[present], _UNITS_IN_PERIOD)
                 )
-        designs, weights = zip(*parts, strict=True)
-        period = np.repeat(np.arange(len(starts)), list(map(len, weights)))
-        return cls(np.array(starts), period, np.vstack(designs), np.concatenate(weights))
+        return cls._joined(starts, parts)
 
     @property
     def since(self) -> float:
         """The first entry."""
         return float(self.starts[0])
+
+    def thinned(self, most: int) -> Self:
+        """``most`` units that stand for these; of several periods, a quarter as many in each."""
+        most = most if len(self.starts) == 1 else most // 4
+        masks = (self.period == k for k in range(len(self.starts)))
+        return self._joined(
+            self.starts,
+            [representative_rows(self.designs[m], self.weights[m], most) for m in masks],
+        )
+
+    @classmethod
+    def _joined(cls, starts: ArrayLike, parts: list[tuple[Array, Array]]) -> Self:
+        designs, weights = zip(*parts, strict=True)
+        period = np.repeat(np.arange(len(parts)), list(map(len, weights)))
+        return cls(np.array(starts), period, np.vstack(designs), np.concatenate(weights))
 
     def pairs(self, periods: Array) -> tuple[Array, Array]:
         """The rows of each of some periods in turn, and where each period's begin among them."""

@@ -165,11 +165,6 @@ class Observations:
         """How many units were seen with each row's values: its count, or 1 in a survey."""
         return self.weight if self.survey_scale is None else np.ones(len(self))
 
-    @property
-    def design_effect(self) -> float:
-        """How many times the weights overstate the information, which they never do."""
-        return 1.0
-
     def evident_rounding(self) -> float | None:
         """The grid on which exact failure times seem to have been recorded, if they are tied."""
         if self.resolution is not None:

@@ -32,7 +32,8 @@ class Diagnostics(LikelihoodFitter):
     def _fit(self) -> FitResult:
         if not isinstance(result := self._fitted, FitResult):
             raise ModelError(
-                "This needs a fit to times and causes; a fit to paths has summary and model_."
+                "This needs a fit to times and causes. A fit to paths has one for each state, in "
+                "fits_by_state_."
             )
         return result
 

@@ -17,17 +17,40 @@ from phfit.data.observations import Observations
 from phfit.inference.bands import jacobian
 from phfit.inference.information import sandwich
 from phfit.models.family import Family, Searchable
-from phfit.models.regression import Request
+from phfit.models.regression import Regression
 from phfit.numerics.quasi_newton import curvature
 
 _STEP = 1e-4
 _RATIOS = (0.02, 10.0)  # of curvature to outer product, within which the curvature is believed
 _SCORES_IN_MEMORY = 20_000_000
 _EARLY_TIMES = np.array([1 / 64, 1 / 16, 1 / 4, 1 / 2, 1])  # of the time to a first event
+_MANY, _ONE_SIDED_STEP, _VAGUE = 20, 1e-6, 100.0
+
+Incidences = Callable[[Regression, Array], Array]
+"""A model's incidences for the fitted units, by time and cause."""
+
+
+def _is_long_and_plain(family: Searchable, theta: Array) -> bool:
+    """Whether differences on one side pay, and are safe: at a boundary, a slope is no guide."""
+    return len(theta) > _MANY and np.array_equal(family.off_boundary(theta, 0.5), theta)
+
+
+def _slopes(family: Searchable, function: Callable[[Array], Array], theta: Array) -> Array:
+    if not _is_long_and_plain(family, theta):
+        return jacobian(function, theta)
+    centre = np.array(function(theta))
+    with np.errstate(invalid="ignore"):
+        changes = np.array(
+            [function(theta + d) - centre for d in _ONE_SIDED_STEP * np.eye(len(theta))]
+        )
+    return np.moveaxis(changes, 0, -1) / _ONE_SIDED_STEP
 
 
 class Stencil(NamedTuple):
-    """Pairs of parameter vectors. The error of f is the norm of (f(plus) - f(minus)) @ weights."""
+    """Pairs of parameter vectors. The error of f is the norm of (f(plus) - f(minus)) @ weights.
+
+    ``minus`` may be one vector for all.
+    """
 
     plus: Array
     minus: Array
@@ -38,10 +61,9 @@ class Stencil(NamedTuple):
         if not len(self.plus):
             return np.zeros(function(np.empty(0)).shape)
         with np.errstate(invalid="ignore", over="ignore"):
-            changes = [
-                function(a) - function(b) for a, b in zip(self.plus, self.minus, strict=True)
-            ]
-            errors = np.linalg.norm(np.stack(changes, axis=-1) @ self.weights, axis=-1)
+            changes = np.stack(list(map(function, self.plus)), axis=-1, dtype=float)
+            changes -= np.stack(list(map(function, self.minus)), axis=-1)
+            errors = np.linalg.norm(changes @ self.weights, axis=-1)
         return np.where(np.isnan(errors), np.inf, errors)
 
 
@@ -59,16 +81,21 @@ class Covariance(NamedTuple):
     edges: Array | None = None
 
     def stencil_in(self, family: Family) -> Stencil:
-        """Central differences in a family's theta that give the delta method's errors."""
+        """Differences in a family's theta that give the delta method's errors."""
         if self.stencil is not None:
             plus, minus = (
                 np.array([family.coordinates(v) for v in side]) for side in self.stencil[:2]
             )
             return Stencil(plus, minus, self.stencil.weights)
-        if not isinstance(family, Searchable):  # its theta is natural, and may be very long
+        if not isinstance(family, Searchable):
+            # Its theta is natural, and may be very long. A small share of a standard error is a
+            # short step in every direction, so one side is enough.
             steps, count = _STEP * self.factor.T, self.factor.shape[1]
-            return Stencil(self.values + steps, self.values - steps, np.eye(count) / (2 * _STEP))
+            return Stencil(self.values + steps, self.values[None], np.eye(count) / _STEP)
         theta, factor = self.in_coordinates(family)
+        if _is_long_and_plain(family, theta) and np.abs(factor).max() < _VAGUE:
+            steps = _ONE_SIDED_STEP * np.eye(len(theta))
+            return Stencil(theta + steps, theta[None], factor / _ONE_SIDED_STEP)
         steps = _STEP * np.eye(len(theta))
         return Stencil(theta + steps, theta - steps, factor / (2 * _STEP))
 
@@ -84,14 +111,12 @@ class Covariance(NamedTuple):
 
 def _term_scores(family: Searchable, theta: Array, refinement: float, terms: Terms) -> Array:
     with np.errstate(all="ignore"):
-        scores = jacobian(family.log_likelihood(terms, refinement).term_logs, theta)
+        scores = _slopes(family, family.log_likelihood(terms, refinement).term_logs, theta)
     return np.nan_to_num(scores, posinf=0, neginf=0) * np.sign(terms.signed_weight)[:, None]
 
 
 def _summed(index: Array, scores: Array, count: int) -> Array:
-    sums = np.zeros((count, scores.shape[1]))
-    np.add.at(sums, index, scores)
-    return sums
+    return np.column_stack([np.bincount(index, own, count) for own in scores.T])
 
 
 def row_scores(
@@ -126,25 +151,27 @@ def score_products(
 
 
 def _before_first_events(
-    family: Searchable, theta: Array, refinement: float, data: Observations, observed: Request
+    family: Searchable, theta: Array, refinement: float, data: Observations, observed: Incidences
 ) -> Array:
     """Scores for the fact that no unit failed before each cause's first event.
 
     No row lies there, so the rows' own scores would let that stretch hold a share of about
     1 / sqrt(n) of the units, where 1 / n is right.
     """
-    lower, since = event_bounds(data)[0], float(observed.since)
+    lower, since = event_bounds(data)[0], 0.0 if data.entry is None else data.entry.min()
     causes = np.arange(len(data.causes))
     firsts = [lower[(data.cause == j) | (data.cause == UNKNOWN)].min() for j in causes]
     present = data.weight.sum() if data.entry is None else data.weight[data.entry == since].sum()
     edges = since + np.outer(np.subtract(firsts, since), _EARLY_TIMES)
 
     def shares(x: Array) -> Array:
-        curves = family.regression(x, 2 * refinement).curves(observed._replace(times=edges.ravel()))
-        return curves[0].reshape(*edges.shape, -1)[causes, :, causes].ravel()
+        curves = observed(family.regression(x, 2 * refinement), edges.ravel())
+        return curves.reshape(*edges.shape, -1)[causes, :, causes].ravel()
 
     variance = np.maximum(shares(theta), 1 / present) / present
-    return np.nan_to_num(jacobian(shares, theta) / np.sqrt(variance)[:, None], posinf=0, neginf=0)
+    return np.nan_to_num(
+        _slopes(family, shares, theta) / np.sqrt(variance)[:, None], posinf=0, neginf=0
+    )
 
 
 def _by_curvature(
@@ -175,7 +202,7 @@ def curve_covariance(
     theta: Array,
     refinement: float,
     data: Observations,
-    observed: Request,
+    observed: Incidences,
     held: Array | None = None,
 ) -> Covariance:
     """The covariance of a fit to some data, whose population's incidence is ``observed``.

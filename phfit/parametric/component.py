@@ -61,10 +61,6 @@ class Component:
         """The model, or one at a nearby theta, on the fit's own grid."""
         return self.family.regression(self.theta if theta is None else theta, 2 * self.refinement)
 
-    def table(self, data: Observations, terms: Terms) -> pd.DataFrame:
-        """The parameters, with their errors."""
-        return self.estimates(data, terms)[0]
-
     def estimates(self, data: Observations, terms: Terms) -> tuple[pd.DataFrame, Runaways | None]:
         """The parameters with their errors, and any effects that run off to infinity."""
         family, theta, refinement = self.searchable.with_rows(data), self.theta, self.refinement

@@ -10,6 +10,7 @@ import pandas as pd
 
 from phfit._errors import DataWarning, warn
 from phfit._types import Array
+from phfit.data.cohort import Cohort
 from phfit.data.likelihood_terms import likelihood_terms
 from phfit.data.observations import Observations
 from phfit.data.tables import Dataset
@@ -18,23 +19,27 @@ from phfit.effects.runaway import Edge, Runaways, edges_at
 from phfit.inference import averaging, information
 from phfit.inference.bootstrap import Plan, replicate, resampled, whole_counts
 from phfit.inference.covariance import Covariance, Stencil, curve_covariance
+from phfit.inference.rough import Rough
 from phfit.models.base import Model
 from phfit.models.family import Searchable
 from phfit.models.parameters import AT_BOUND, TIED, UNDETERMINED
 from phfit.models.regression import Regression, Request, mixed
 from phfit.models.steps import Steps
 from phfit.models.time_lost import PRECISE, statistic_for
+from phfit.models.time_odds import TimeOddsRegression
 from phfit.nonparametric.reference import reference_steps
 from phfit.optimize.search import Control, Optimum
 from phfit.parametric.component import Component
 from phfit.plotting.curves import Line, plot_fit
 from phfit.plotting.style import PlotOptions
-from phfit.results.model_result import ModelResult, Statistic
+from phfit.results.model_result import ModelResult, Statistic, few_for_errors, for_errors
 from phfit.results.observed import cohort_request, observed_curves
 from phfit.results.result import Result, Statistics
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_UNITS_BEFORE_EVENTS = 24  # whose mean curve says how few units can have failed by then
 
 
 @dataclass(frozen=True)
@@ -173,7 +178,12 @@ class FitResult(ModelResult):
         """Each component's covariance, in natural parameters."""
         if self.stored is not None:
             return self.stored.covariances
-        observed = cohort_request(self.first_units, "cumulative_incidence", np.empty(0))
+        first = cohort_request(self.first_units, "cumulative_incidence", np.empty(0))
+        few = for_errors(first, _UNITS_BEFORE_EVENTS)
+
+        def observed(model: Regression, times: Array) -> Array:
+            return self.rough(lambda own: own.curves(few._replace(times=times))[0])(model)
+
         found = None if self.covariates is None else self._estimates[0][1]
         held, edges = (None, None) if found is None else (found.held, found.edges)
         return tuple(
@@ -194,7 +204,20 @@ class FitResult(ModelResult):
         pairs = zip(self.covariances, self.components, strict=True)
         return [covariance.stencil_in(component.family) for covariance, component in pairs]
 
+    def rough(self, statistic: Statistic) -> Statistic:
+        if self.covariates is None or len(self.causes) == 1:
+            return statistic
+
+        def roughly(model: Regression) -> Array:
+            is_direct = isinstance(model, TimeOddsRegression | Rough)
+            return statistic(model if is_direct else Rough(model, self.description.last_time))
+
+        return roughly
+
     def standard_errors(self, statistic: Statistic) -> Array:
+        if not isinstance(self.components[0].family, Searchable):  # it has hundreds of parameters
+            statistic = self.rough(statistic)
+
         def errors_of(component: Component, stencil: Stencil) -> Array:
             return stencil.errors(lambda theta: statistic(component.quick(theta)))
 
@@ -217,12 +240,15 @@ class FitResult(ModelResult):
         steps = self.checked_reference()
         request = Request("cumulative_incidence", steps.drawing_times(), since=steps.since)
 
-        def statistic(own: Request) -> Statistic:
-            return lambda model: observed_curves(model, self.cohort, own.kind, own.times)[None]
+        def statistic(own: Request, cohort: Cohort = self.cohort) -> Statistic:
+            return lambda model: observed_curves(model, cohort, own.kind, own.times)[None]
 
         values, band = statistic(request)(self.regression), None
         if bands:
-            limits = self.limits(request, values, 0.95, statistic)
+            few = self.cohort.thinned(few_for_errors(self.cohort.designs))
+            limits = self.limits(
+                request, values, 0.95, statistic, lambda own: self.rough(statistic(own, few))
+            )
             lower, upper = self.widened(request, values, limits, 0.95, statistic(request))
             band = lower[0], upper[0]
         return plot_fit(Line(self.title, request.times, values[0], band), steps, ax, options)

@@ -1,12 +1,9 @@
 """How a file holds nonparametric curves: an Aalen-Johansen fit, or a parametric fit's reference."""
 
-from contextlib import suppress
-
 import numpy as np
 import pandas as pd
 
-from phfit._errors import DataError
-from phfit._record import Record, tagged
+from phfit._record import Record
 from phfit._types import Array, Label
 from phfit.models.steps import Steps
 from phfit.nonparametric.estimate import StepEstimate
@@ -17,7 +14,7 @@ from phfit.persistence.data import (
     read_rows,
     row_fields,
 )
-from phfit.persistence.population import column_fields, read_column
+from phfit.persistence.stay_steps import grouping_fields, read_groupings
 from phfit.results.result import Head
 
 _ONE = 1 + 1e-9
@@ -42,14 +39,6 @@ def _read_variances(record: Record, errors: Array) -> Variances:
     return Variances(errors**2, area, record.array("area_covariance", errors.shape))
 
 
-def _grouping_fields(groupings: pd.DataFrame) -> list[dict[str, object]]:
-    fields = []
-    for name, series in groupings.items():
-        with suppress(DataError):  # values such as dates, which JSON lacks
-            fields.append({"name": tagged(name)} | column_fields(series))
-    return fields
-
-
 def fields_of(fit: StepsResult, include_data: bool) -> dict[str, object]:
     result = fit.steps
     found = result.estimate
@@ -66,7 +55,7 @@ def fields_of(fit: StepsResult, include_data: bool) -> dict[str, object]:
     }
     if not include_data or result.data is None:
         return {"estimate": estimate, "rows": None}
-    rows = row_fields(result.data) | {"groupings": _grouping_fields(fit.groupings)}
+    rows = row_fields(result.data) | {"groupings": grouping_fields(fit.groupings)}
     return {"estimate": estimate, "rows": rows}
 
 
@@ -86,12 +75,12 @@ def read(content: Record, head: Head, families: object) -> StepsResult:
     if "robust" in record.names() and record.has("robust"):
         robust = _read_variances(record.record("robust"), np.column_stack(errors))
     censored = _optional(record, "censoring_times", (None,))
-    data, groupings = None, {}
+    data, groupings = None, pd.DataFrame()
     if content.has("rows"):
         data = read_rows(rows := content.record("rows"), description, None)
-        groupings = {x.value("name"): read_column(x, len(data)) for x in rows.records("groupings")}
+        groupings = read_groupings(rows, len(data))
     steps = StepEstimate(description, estimate, *errors, censored, robust, data)
-    return StepsResult(*head, steps, pd.DataFrame(groupings))
+    return StepsResult(*head, steps, groupings)
 
 
 def reference_fields(steps: Steps) -> dict[str, object]:

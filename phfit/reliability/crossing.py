@@ -3,11 +3,13 @@
 from collections.abc import Callable
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 from phfit._types import Array
 
 _EARLIEST, _LATEST = 1e-280, 1e280
 _TOLERANCE = 1e-11
+_NEAR = 0.1 * np.cos(np.linspace(np.pi, 0, 6))  # in log time
 
 
 def first_times(excess: Callable[[Array, Array], Array], guess: Array) -> Array:
@@ -41,3 +43,20 @@ def first_times(excess: Callable[[Array, Array], Array], guess: Array) -> Array:
         values[1 - side, rows] /= np.where(side == last_side[rows], 2, 1)
         ends[side, rows], values[side, rows], last_side[rows] = trial, found, side
     return np.where(at_once, 0, np.where(never, np.inf, np.exp(ends[1])))
+
+
+def first_times_near(excess: Callable[[Array, Array], Array], guess: Array) -> Array:
+    """The same to about six digits, where a call costs far more than its further times do.
+
+    Each curve is read once around its guess. One that does not cross there smoothly is searched.
+    """
+    rows = np.arange(len(guess))
+    values = excess(np.outer(guess, np.exp(_NEAR)).ravel(), np.repeat(rows, len(_NEAR)))
+    found = np.full(len(guess), np.nan)
+    for row, own in enumerate(values.reshape(len(guess), -1)):
+        if own[0] < 0 < own[-1] and (np.diff(own) > 0).all():
+            fine, coarse = (Polynomial.fit(own, _NEAR, degree)(0.0) for degree in (5, 4))
+            found[row] = guess[row] * np.exp(fine) if abs(fine - coarse) < 1e-5 else np.nan
+    if len(left := rows[np.isnan(found)]):
+        found[left] = first_times(lambda times, among: excess(times, left[among]), guess[left])
+    return found

@@ -1,5 +1,6 @@
 """The units in service: their chances of failing, and fewer that stand for them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from phfit._errors import DataError
 from phfit._types import Array
+from phfit.data.designs import representative_rows
 from phfit.models.checks import as_times
 from phfit.models.regression import Predictor, Request
 from phfit.parametric.result import FitResult
@@ -71,6 +73,16 @@ class Fleet:
         places, hits = np.unique(np.searchsorted(np.cumsum(sizes), marks), return_counts=True)
         taken = self[rows[places]]
         return replace(taken, count=taken.count * hits * sizes.sum() / most / sizes[places])
+
+    def few(self, importance: Callable[["Fleet"], Array], most: int) -> "Fleet":
+        """At most so many rows with the same totals of importance, times age and each covariate."""
+        if len(self) <= most:
+            return self
+        sizes = np.maximum(importance(self), 1e-100)
+        table = np.column_stack([self.age, self.rate, sizes, self.designs])
+        rows, weights = representative_rows(table, self.count * sizes, most)
+        counts = weights * (self.count @ sizes / weights.sum()) / rows[:, 2]
+        return Fleet(rows[:, 0], counts, rows[:, 1], rows[:, 3:])
 
 
 def failure_chances(model: Predictor, fleet: Fleet, ages: Array) -> Array:

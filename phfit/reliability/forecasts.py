@@ -25,11 +25,12 @@ from phfit.reliability.fleets import (
 )
 from phfit.reliability.lives import cause_labels
 from phfit.reliability.replacements import Replacements
+from phfit.results.model_result import few_for_errors
 
 Costs = float | Mapping[Label, float]
 
 _CHANCES_IN_MEMORY = 500_000
-_UNITS_FOR_ERRORS = 500
+_SAMPLED_UNITS = 2000
 _REPLACED_FOR_ERRORS, _REPLACED_UNITS = 40, 1000
 
 
@@ -100,26 +101,35 @@ class _Forecast:
     def totals(self, replace: bool, plug_in: bool) -> Totals:
         """The errors come from a sample of the units that matter most."""
         result, fleet, (totals, latest) = self.result, self.fleet, self._first_failures()
-        by_cause = latest / np.maximum(fleet.count @ latest, 1e-300)
-        importance = by_cause.mean(axis=1) + 1 / fleet.count.sum()
-        units = fleet.sample(importance, np.argsort(fleet.age), _UNITS_FOR_ERRORS)
-        ages = ages_after(units, self.horizons)
+        expected = np.maximum(fleet.count @ latest, 1e-300)
+
+        def importance(chances: Array) -> Array:
+            return (chances / expected).mean(axis=1) + 1 / fleet.count.sum()
+
+        def of_units(own: Fleet) -> Array:
+            ages = ages_after(own, self.horizons[-1:])
+            return importance(failure_chances(result.regression, own, ages)[:, 0])
+
+        most = fleet.sample(importance(latest), np.argsort(fleet.age), _SAMPLED_UNITS)
+        units = most.few(of_units, few_for_errors(fleet.designs))
         if replace:
             few, many = self._replaced_samples(latest.sum(axis=1))
             later = Replacements(result.regression, few, self.horizons, self.values)
             totals += later.totals(result.regression, many, result.description.last_time)
 
-        def means(model: Predictor) -> Array:
+        def means(model: Predictor, units: Fleet = units) -> Array:
+            ages = ages_after(units, self.horizons)
             first = np.tensordot(units.count, failure_chances(model, units, ages), 1) @ self.values
             return first + later.means(model, few) if replace else first
 
-        errors = np.zeros_like(totals[0]) if plug_in else result.standard_errors(means)
+        statistic = means if units is fleet else result.rough(means)
+        errors = np.zeros_like(totals[0]) if plug_in else result.standard_errors(statistic)
 
         def shifts(level: float) -> list[Array]:
             if plug_in or not (edges := result.edges(level)):
                 return []
-            centre = means(result.regression)
-            return [means(edge) - centre for edge in edges]
+            centre = means(result.regression, most)
+            return [means(edge, most) - centre for edge in edges]
 
         mean, variance, unseen, errors = np.maximum([*totals, errors], 0)
         return Totals(mean, variance, unseen, errors, shifts)

@@ -16,9 +16,9 @@ from phfit.inference import bands
 from phfit.models.checks import checked_array
 from phfit.models.regression import Predictor, Regression, Request
 from phfit.parametric.result import FitResult, combined
-from phfit.reliability.crossing import first_times
+from phfit.reliability.crossing import first_times, first_times_near
 from phfit.reliability.hazard_limits import HazardBand, log_times_reaching
-from phfit.results.model_result import for_errors
+from phfit.results.model_result import few_for_errors, for_errors
 from phfit.results.observed import observed_curves
 from phfit.results.requests import query
 from phfit.results.result import Result
@@ -30,6 +30,9 @@ _EVEN_TIMES = 24
 _PIVOTS = 16
 _BOUNDLESS = 1e9  # a limit so many times its estimate is as good as none
 _INCIDENCE = "cumulative_incidence"
+_UNITS_ON_GRID = 500
+
+Units = Request | Cohort
 
 
 def cause_labels(result: FitResult) -> Array:
@@ -56,49 +59,62 @@ def _hazard_of(chances: Array) -> Array:
     return -np.log1p(-np.clip(chances, 1e-300, 1 - 1e-16))
 
 
+def _sample(units: Units, most: int) -> Units:
+    if isinstance(units, Cohort):
+        return units.thinned(most) if len(units.weights) > most else units
+    return for_errors(units, most)
+
+
 class LifeCurves:
     """The incidences of one unit or population, and last their total, with limits at all times.
 
     The grid of times depends on the fit alone, so no limit depends on what else is asked for.
+    Estimates are of all the units. The grid needs only many of them, and the errors only a few.
     """
 
-    def __init__(self, result: FitResult, units: Request | Cohort) -> None:
+    def __init__(self, result: FitResult, units: Units) -> None:
         self._result, self._units = result, units
+        self._many, self._few = (
+            _sample(units, n) for n in (_UNITS_ON_GRID, few_for_errors(units.designs))
+        )
         self._quick = combined(result.components, quick=True)
         self._is_discrete = result.model.is_discrete
         self._at_edges: dict[float, list[Array]] = {}
 
-    def _read(self, model: Predictor, kind: str, times: Array) -> Array:
-        if isinstance(self._units, Cohort):
-            return observed_curves(model, self._units, kind, times)
-        return model.curves(self._units._replace(kind=kind, times=times))[0]
+    def _read(self, model: Predictor, kind: str, times: Array, units: Units) -> Array:
+        if isinstance(units, Cohort):
+            return observed_curves(model, units, kind, times)
+        return model.curves(units._replace(kind=kind, times=times))[0]
 
-    def hazards(self, model: Predictor, times: Array) -> Array:
-        """-log(1 - F) by time and column."""
-        chances = self._read(model, _INCIDENCE, times)
+    def hazards(self, model: Predictor, times: Array, units: Units | None = None) -> Array:
+        """-log(1 - F) by time and column, for all the units or for some that stand for them."""
+        units = self._units if units is None else units
+        chances = self._read(model, _INCIDENCE, times, units)
         total = _hazard_of(chances.sum(axis=1))
         if (late := total > 10).any():
-            left = self._read(model, "survival", times[late])[:, 0]
+            left = self._read(model, "survival", times[late], units)[:, 0]
             total[late] = -np.log(np.maximum(left, 1e-300))
         return np.column_stack([total if chances.shape[1] == 1 else _hazard_of(chances), total])
 
+    def _final_of(self, units: Units) -> Array:
+        """The chances of ever failing."""
+        chances = self._read(self._quick, _INCIDENCE, np.array([np.inf]), units)[0]
+        if not self._result.model.cure_fraction:
+            return np.append(chances / chances.sum(), 1)
+        return np.append(chances, chances.sum())
+
     @cached_property
     def _final(self) -> Array:
-        """The chances of ever failing."""
-        chances = self._read(self._quick, _INCIDENCE, np.array([np.inf]))[0]
-        if not self._result.model.cure_fraction:
-            chances = chances / chances.sum()
-            return np.append(chances, 1)
-        return np.append(chances, chances.sum())
+        return self._final_of(self._many)
 
     @cached_property
     def _times(self) -> Array:
         """Times spread over the failures' quantiles, and evenly in log time between."""
-        since = float(self._units.since)
+        since, final = float(self._units.since), self._final_of(self._few)[-1]
 
         def logits(u: Array) -> Array:
-            failed = self._read(self._quick, _INCIDENCE, since + np.exp(u))
-            share = np.clip(failed.sum(axis=1) / self._final[-1], 1e-300, 1 - 1e-16)
+            failed = self._read(self._quick, _INCIDENCE, since + np.exp(u), self._few)
+            share = np.clip(failed.sum(axis=1) / final, 1e-300, 1 - 1e-16)
             return np.log(share) - np.log1p(-share)
 
         u = np.log(self._result.description.last_time) + np.arange(-8, 0.6, 0.25)
@@ -122,7 +138,7 @@ class LifeCurves:
 
     @cached_property
     def _on_grid(self) -> Array:
-        return np.maximum.accumulate(self.hazards(self._quick, self._times))
+        return np.maximum.accumulate(self.hazards(self._quick, self._times, self._many))
 
     @cached_property
     def _areas(self) -> Array:
@@ -139,9 +155,16 @@ class LifeCurves:
         pivots = np.unique(np.linspace(early, min(seen, len(times) - 1), _PIVOTS).astype(int))
         to_mean = self._areas * hazards[:, -1] * np.exp(-hazards[:, -1])
 
+        def of_model(model: Regression) -> Array:
+            return self.hazards(model, np.append(times, np.inf), self._few)
+
+        is_whole = self._few is self._units
+        read = of_model if is_whole else self._result.rough(of_model)
+        of_few = hazards if is_whole else read(self._quick)[:-1]
+
         def statistic(model: Regression) -> Array:
-            found = self.hazards(model, np.append(times, np.inf))
-            relative = found[:-1] / hazards
+            found = read(model)
+            relative = found[:-1] / of_few
             rises = relative - np.pad(relative[pivots, None], ((1, 0), (0, 0), (0, 0)))
             final = -np.expm1(-found[-1])
             final[:-1] /= final[-1] if self._is_given_failure else 1
@@ -163,7 +186,9 @@ class LifeCurves:
         limits = list(band.limits(narrowing * band.multiplier(level)))
         if level not in self._at_edges:
             edges = self._result.edges(level)
-            self._at_edges[level] = [np.log(self.hazards(edge, self._times)) for edge in edges]
+            self._at_edges[level] = [
+                np.log(self.hazards(edge, self._times, self._many)) for edge in edges
+            ]
         if not (logs := [own[:, column] for own in self._at_edges[level]]):
             return limits
         found = bands.widened(band.values, limits, logs, in_logs=True)
@@ -181,17 +206,24 @@ class LifeCurves:
         lower, upper = -np.expm1(-self.hazards(self._result.regression, times) * factors)
         return lower, upper
 
-    def quantiles(self, shares: Array, column: int) -> Array:
-        """The first times at which a column's chance reaches some shares."""
-        found, reached = np.full(len(shares), np.inf), shares < self._final[column]
+    def quantiles(self, shares: Array, column: int | Array) -> Array:
+        """The first times at which some shares are reached, in one column or in one for each."""
+        final = self._final
+        if (np.abs(shares - final[column]) < 0.1).any() and self._many is not self._units:
+            final = self._final_of(self._units)
+        found, reached = np.full(shares.shape, np.inf), shares < final[column]
         targets = np.log(_hazard_of(shares[reached]))
+        columns = np.broadcast_to(column, shares.shape)[reached]
 
         def excess(times: Array, rows: Array) -> Array:
-            return np.log(self.hazards(self._result.regression, times)[:, column]) - targets[rows]
+            hazards = self.hazards(self._result.regression, times)
+            return np.log(hazards[np.arange(len(rows)), columns[rows]]) - targets[rows]
 
         if reached.any():
-            guess = np.interp(targets, np.log(self._on_grid[:, column]), np.log(self._times))
-            found[reached] = first_times(excess, np.exp(guess))
+            logs, grid = np.log(self._on_grid), np.log(self._times)
+            guess = [np.interp(x, logs[:, j], grid) for x, j in zip(targets, columns, strict=True)]
+            search = first_times if self._many is self._units else first_times_near
+            found[reached] = search(excess, np.exp(guess))
         return np.round(found) if self._is_discrete else found
 
     def quantile_limits(
@@ -235,7 +267,8 @@ class LifeCurves:
                 limits = np.fmin(estimates * np.exp(arms * [[-1], [1]]), of_shares[1] * ends[1])
             limits[0] = np.fmin(limits[0], estimates)
         edges = [
-            self._read(x, _INCIDENCE, np.array([np.inf]))[0] for x in self._result.edges(level)
+            self._read(x, _INCIDENCE, np.array([np.inf]), self._many)[0]
+            for x in self._result.edges(level)
         ]
         return list(np.clip(bands.widened(estimates, list(limits), edges), 0, 1))
 
@@ -271,9 +304,9 @@ class LifeCurves:
 class NetCurves(LifeCurves):
     """Each cause as if it acted alone: with its own cumulative hazard."""
 
-    def hazards(self, model: Predictor, times: Array) -> Array:
+    def hazards(self, model: Predictor, times: Array, units: Units | None = None) -> Array:
         grid = np.union1d(times, self._times)
-        found = super().hazards(model, grid)
+        found = super().hazards(model, grid, units)
         # The total's rise in each short step is shared out as the failures in it are.
         gains = np.maximum(np.diff(-np.expm1(-found[:, :-1]), axis=0, prepend=0), 1e-300)
         rises = np.maximum(np.diff(found[:, -1:], axis=0, prepend=0), 1e-300)
@@ -306,7 +339,7 @@ def _single_curves(request: Request) -> list[Request]:
     if request.weights is not None:
         if np.ndim(request.since):
             raise DataError("The quantiles of a population take one age in given_survival_to.")
-        return [for_errors(request)]
+        return [request]
     ages = np.broadcast_to(request.since, len(request.designs)).tolist()
     return [
         request._replace(designs=request.designs[row : row + 1], since=age)
@@ -329,9 +362,9 @@ def life_quantiles(
     for own in _single_curves(request):
         curves = LifeCurves(result, own)
         found = np.empty((3, len(shares), len(labels)))
+        found[0] = curves.quantiles(*np.broadcast_arrays(shares[:, None], range(len(labels))))
         for j in range(len(labels)):
-            found[0, :, j] = estimates = curves.quantiles(shares, j)
-            found[1:, :, j] = curves.quantile_limits(shares, estimates, j, level)
+            found[1:, :, j] = curves.quantile_limits(shares, found[0, :, j], j, level)
         table = {"q": np.repeat(shares, len(labels)), "cause": np.tile(labels, len(shares))}
         figures = zip(("estimate", "lower", "upper"), found.reshape(3, -1), strict=True)
         tables.append(pd.DataFrame(table | dict(figures)))

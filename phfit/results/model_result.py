@@ -26,15 +26,21 @@ from phfit.results.result import Result
 from phfit.terms.covariates import as_rows
 
 SAVED_UNITS, DRAWN_UNITS = 20_000, 1000  # that stand for a population in a file, and in a figure
-_UNITS_FOR_ERRORS = 60  # at least; a contrast's errors then differ from all units' by about 0.2%
+_UNITS_FOR_ERRORS = 60  # at least
 _ANCHORS = np.append(0.5 ** np.arange(10, 4, -1), np.arange(1, 17) / 16)  # of the follow-up
 
 Statistic = Callable[[Any], Array]
 """A function of predictors of the fit's own class."""
 
 
-def for_errors(request: Request, most: int = 2 * DRAWN_UNITS) -> Request:
+def few_for_errors(designs: Array) -> int:
+    """How many units give a mean curve's errors, if they have the population's mean covariates."""
+    return _UNITS_FOR_ERRORS + 4 * designs.shape[1]
+
+
+def for_errors(request: Request, most: int | None = None) -> Request:
     """A request whose curves vary as this one's do, with a large population cut to a sample."""
+    most = most or few_for_errors(request.designs)
     if request.weights is None or np.ndim(request.since) or len(request.designs) <= most:
         return request
     designs, weights = representative_rows(request.designs, request.weights, most)
@@ -79,11 +85,19 @@ class ModelResult(Result):
         """A request's curves, as a function of predictors like the fitted one."""
         return lambda predictor: predictor.curves(request)
 
+    def rough(self, statistic: Statistic) -> Statistic:
+        """The same, as closely as its errors need if it is a mean over many units."""
+        return statistic
+
+    def _for_errors(self, request: Request) -> Statistic:
+        statistic = self.statistic(few := for_errors(request), FOR_ERRORS)
+        return statistic if few is request else self.rough(statistic)
+
     def curves(self, request: Request) -> Array:
         return self.statistic(request)(self.predictor)
 
     def errors(self, request: Request) -> Array:
-        return self.standard_errors(self.statistic(for_errors(request), FOR_ERRORS))
+        return self.standard_errors(self._for_errors(request))
 
     def replicates(self, request: Request, plan: Plan) -> tuple[Array, int]:
         return self.resample(self.statistic(request), plan)
@@ -104,7 +118,11 @@ class ModelResult(Result):
 
     def band(self, request: Request, estimate: Array, level: float) -> dict[str, Array]:
         found = self.limits(
-            for_errors(request), estimate, level, lambda own: self.statistic(own, FOR_ERRORS)
+            request,
+            estimate,
+            level,
+            self.statistic,
+            self._for_errors,
         )
         lower, upper = self.widened(request, estimate, found, level)
         return {"lower": lower, "upper": upper}
@@ -115,15 +133,18 @@ class ModelResult(Result):
         estimate: Array,
         level: float,
         statistic_of: Callable[[Request], Statistic],
+        quickly: Callable[[Request], Statistic] | None = None,
     ) -> tuple[Array, Array]:
-        """The delta method's band of a curve, however it is found from a predictor."""
+        """The delta method's band of a curve, however it is found: in full, and for errors."""
         both, values, count = request, estimate, request.times.shape[-1]
         if request.kind in MONOTONE:
             # Fixed anchors, so that a limit does not depend on which other times are asked for.
             anchors = request._replace(times=_ANCHORS * self.description.last_time)
             both = request._replace(times=np.append(request.times, anchors.times))
             values = np.hstack([estimate, statistic_of(anchors)(self.predictor)])
-        limits = limits_of(both, values, self.standard_errors(statistic_of(both)), level)
+        limits = limits_of(
+            both, values, self.standard_errors((quickly or statistic_of)(both)), level
+        )
         order = -both.times if request.kind == "survival" else both.times
         lower, upper = rising_limits(limits["lower"], limits["upper"], order, count)
         return np.minimum(lower, estimate), np.maximum(upper, estimate)
@@ -192,12 +213,13 @@ class ModelResult(Result):
         sample, weights = _few_units(worlds, population.weight)
         by_unit = (of_all := curves_of(worlds, PRECISE))(self.predictor)
         of_sample, n_failed = curves_of(sample, FOR_ERRORS), None
+        is_sample = len(weights) < len(population.weight) and len(weights) >= _UNITS_FOR_ERRORS
 
         def statistic(other: Predictor) -> Array:
             return gaps(np.average(of_sample(other), 0, weights))
 
         if plan is None:
-            errors = self.standard_errors(statistic)
+            errors = self.standard_errors(self.rough(statistic) if is_sample else statistic)
         else:
             replicates, n_failed = self.resample(statistic, plan)
             with np.errstate(invalid="ignore"):
@@ -258,5 +280,5 @@ def _sampling_variance(population: Population, by_unit: Array) -> Array:
 def _few_units(worlds: list[Array], weight: Array) -> tuple[list[Array], Array]:
     """Units that stand for a population, the same ones under each value, and their weights."""
     joined = np.hstack(worlds)
-    sample, weights = representative_rows(joined, weight, _UNITS_FOR_ERRORS + 4 * joined.shape[1])
+    sample, weights = representative_rows(joined, weight, few_for_errors(joined))
     return np.hsplit(sample, len(worlds)), weights
