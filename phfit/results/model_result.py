@@ -27,6 +27,7 @@ from phfit.terms.covariates import as_rows
 
 SAVED_UNITS, DRAWN_UNITS = 20_000, 1000  # that stand for a population in a file, and in a figure
 _UNITS_FOR_ERRORS = 60  # at least
+_UNITS_FOR_BANDS = 500  # since the earliest failures come from the few units at highest risk
 _ANCHORS = np.append(0.5 ** np.arange(10, 4, -1), np.arange(1, 17) / 16)  # of the follow-up
 
 Statistic = Callable[[Any], Array]
@@ -38,9 +39,8 @@ def few_for_errors(designs: Array) -> int:
     return _UNITS_FOR_ERRORS + 4 * designs.shape[1]
 
 
-def for_errors(request: Request, most: int | None = None) -> Request:
+def for_errors(request: Request, most: int = _UNITS_FOR_BANDS) -> Request:
     """A request whose curves vary as this one's do, with a large population cut to a sample."""
-    most = most or few_for_errors(request.designs)
     if request.weights is None or np.ndim(request.since) or len(request.designs) <= most:
         return request
     designs, weights = representative_rows(request.designs, request.weights, most)
@@ -90,7 +90,8 @@ class ModelResult(Result):
         return statistic
 
     def _for_errors(self, request: Request) -> Statistic:
-        statistic = self.statistic(few := for_errors(request), FOR_ERRORS)
+        few = for_errors(request)
+        statistic = self.statistic(few, FOR_ERRORS)
         return statistic if few is request else self.rough(statistic)
 
     def curves(self, request: Request) -> Array:
