@@ -19,7 +19,8 @@ from phfit.data.likelihood_terms import Terms, event_bounds
 from phfit.data.observations import Observations
 from phfit.effects.family import EffectsFamily
 from phfit.models.base import Model
-from phfit.models.regression import Regression, Request
+from phfit.models.family import Family
+from phfit.models.regression import Regression
 from phfit.numerics.quasi_newton import climb, curvature
 
 _INFLATED = 30.0  # times its usual variance: such an effect is looked into
@@ -47,18 +48,28 @@ class Runaways(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Edge:
-    """A regression whose last column is a constant."""
+class _WithConstant(Regression):
+    """A regression whose designs have one more column, which is all 1."""
 
-    regression: Regression
+    wider: Regression
 
-    def curves(self, request: Request) -> Array:
-        """A curve by unit, time and column."""
-        return self.regression.curves(request._replace(designs=_with_ones(request.designs)))
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "baseline", self.wider.baseline)
+
+    def log_density(self, times: Array, designs: Array) -> Array:
+        return self.wider.log_density(times, _with_ones(designs))
+
+    def log_survival(self, times: Array, designs: Array) -> Array:
+        return self.wider.log_survival(times, _with_ones(designs))
+
+    def log_incidence(self, since: Array, times: Array, designs: Array) -> Array:
+        return self.wider.log_incidence(since, times, _with_ones(designs))
 
     def unit(self, designs: Array) -> Model:
-        """The plain model of one unit."""
-        return self.regression.unit(_with_ones(designs))
+        return self.wider.unit(_with_ones(designs))
+
+    def draw(self, designs: Array, generator: np.random.Generator) -> tuple[Array, Array]:
+        return self.wider.draw(_with_ones(designs), generator)
 
 
 def _with_ones(designs: Array) -> Array:
@@ -66,13 +77,24 @@ def _with_ones(designs: Array) -> Array:
 
 
 def edges_at(
-    family: EffectsFamily, theta: Array, refinement: float, edges: Array, level: float
-) -> list[Edge]:
-    """The models at the ends of the confidence region of some level."""
-    wider, baseline = family.with_constants(None), family.split(theta)[0]
+    family: Family, theta: Array, refinement: float, edges: Array, level: float
+) -> list[Regression]:
+    """The models at the ends of the confidence region of some level.
+
+    A family whose baseline takes a constant by itself has whole vectors of parameters as ``edges``.
+    """
     values = edges[:, 0] + edges[:, 1] * np.log(_fall_at(level) / _fall_at(0.95))
+    if not isinstance(family, EffectsFamily):
+        return [family.regression(family.coordinates(own), refinement) for own in values]
+    wider, baseline = family.with_constants(None), family.split(theta)[0]
     thetas = (np.append(baseline, wider.whitened(own)) for own in values)
-    return [Edge(wider.regression(own, refinement)) for own in thetas]
+    return [_WithConstant(wider.regression(own, refinement)) for own in thetas]
+
+
+def share_a_value(rows: Array) -> bool:
+    """Whether some score has one value in all these rows, of columns whose spreads are about 1."""
+    own = _with_ones(rows)
+    return bool(np.linalg.eigvalsh(own.T @ own)[0] <= 1e-10 * len(own))
 
 
 def _may_run_off(
@@ -84,13 +106,9 @@ def _may_run_off(
     if (np.sum((slopes @ factor[-count:]) ** 2, axis=1) > _INFLATED * usual).any():
         return True
     is_timed, spread = event_bounds(data)[0] > 0, data.designs.std(axis=0)
-    for cause in range(len(data.causes)):
-        rows = data.designs[is_timed & (data.cause == cause)] / spread
-        for role in family.covariates.roles:
-            own = _with_ones(rows[:, family.covariates.positions(role)])
-            if np.linalg.eigvalsh(own.T @ own)[0] <= 1e-10 * len(own):
-                return True
-    return False
+    failures = (data.designs[is_timed & (data.cause == j)] for j in range(len(data.causes)))
+    places = [family.covariates.positions(role) for role in family.covariates.roles]
+    return any(share_a_value((rows / spread)[:, own]) for rows in failures for own in places)
 
 
 class _Profiles:

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from phfit._errors import ModelError
 from phfit._types import Array, Seed
-from phfit.effects.runaway import Edge
 from phfit.fitters.likelihood import LikelihoodFitter
 from phfit.inference import bands
 from phfit.inference.bootstrap import BootstrapInterval, BootstrapTest
@@ -65,7 +64,7 @@ class Diagnostics(LikelihoodFitter):
         result, level = self._fit, bands.checked_level(level)
         unit = result.one_unit(X)
 
-        def statistic(regression: Regression | Edge) -> Array:
+        def statistic(regression: Regression) -> Array:
             value = function(regression.unit(unit))
             try:
                 return np.asarray(value, dtype=float)

@@ -14,8 +14,7 @@ from phfit.data.cohort import Cohort
 from phfit.data.likelihood_terms import likelihood_terms
 from phfit.data.observations import Observations
 from phfit.data.tables import Dataset
-from phfit.effects.family import EffectsFamily
-from phfit.effects.runaway import Edge, Runaways, edges_at
+from phfit.effects.runaway import Runaways, edges_at
 from phfit.inference import averaging, information
 from phfit.inference.bootstrap import Plan, replicate, resampled, whole_counts
 from phfit.inference.covariance import Covariance, Stencil, curve_covariance
@@ -193,9 +192,9 @@ class FitResult(ModelResult):
             for each in self.components
         )
 
-    def edges(self, level: float) -> list[Edge]:
+    def edges(self, level: float) -> list[Regression]:
         only, edges = self.components[0], self.covariances[0].edges
-        if edges is None or not isinstance(only.family, EffectsFamily):
+        if edges is None:
             return []
         return edges_at(only.family, only.theta, 2 * only.refinement, edges, level)
 

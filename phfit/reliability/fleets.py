@@ -11,7 +11,7 @@ from phfit._errors import DataError
 from phfit._types import Array
 from phfit.data.designs import representative_rows
 from phfit.models.checks import as_times
-from phfit.models.regression import Predictor, Request
+from phfit.models.regression import Regression, Request
 from phfit.parametric.result import FitResult
 
 _EXACT_UNITS = 10_000  # up to so many different units are each computed
@@ -85,7 +85,7 @@ class Fleet:
         return Fleet(rows[:, 0], counts, rows[:, 1], rows[:, 3:])
 
 
-def failure_chances(model: Predictor, fleet: Fleet, ages: Array) -> Array:
+def failure_chances(model: Regression, fleet: Fleet, ages: Array) -> Array:
     """The chances of failing between now and some later ages, by unit, age and cause."""
     return model.curves(Request("cumulative_incidence", ages, fleet.designs, None, fleet.age))
 

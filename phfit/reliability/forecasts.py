@@ -13,7 +13,7 @@ from phfit._errors import DataError, ModelError
 from phfit._text import listed
 from phfit._types import Array, Label
 from phfit.inference.bands import checked_level
-from phfit.models.regression import Predictor
+from phfit.models.regression import Regression
 from phfit.parametric.result import FitResult, combined
 from phfit.reliability.counts import PredictedCounts
 from phfit.reliability.fleet_tables import FleetColumns, read_fleet
@@ -117,7 +117,7 @@ class _Forecast:
             later = Replacements(result.regression, few, self.horizons, self.values)
             totals += later.totals(result.regression, many, result.description.last_time)
 
-        def means(model: Predictor, units: Fleet = units) -> Array:
+        def means(model: Regression, units: Fleet = units) -> Array:
             ages = ages_after(units, self.horizons)
             first = np.tensordot(units.count, failure_chances(model, units, ages), 1) @ self.values
             return first + later.means(model, few) if replace else first

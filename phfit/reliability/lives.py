@@ -14,7 +14,7 @@ from phfit.cure.family import CURE_FRACTION
 from phfit.data.cohort import Cohort
 from phfit.inference import bands
 from phfit.models.checks import checked_array
-from phfit.models.regression import Predictor, Regression, Request
+from phfit.models.regression import Regression, Request
 from phfit.parametric.result import FitResult, combined
 from phfit.reliability.crossing import first_times, first_times_near
 from phfit.reliability.hazard_limits import HazardBand, log_times_reaching
@@ -81,12 +81,12 @@ class LifeCurves:
         self._is_discrete = result.model.is_discrete
         self._at_edges: dict[float, list[Array]] = {}
 
-    def _read(self, model: Predictor, kind: str, times: Array, units: Units) -> Array:
+    def _read(self, model: Regression, kind: str, times: Array, units: Units) -> Array:
         if isinstance(units, Cohort):
             return observed_curves(model, units, kind, times)
         return model.curves(units._replace(kind=kind, times=times))[0]
 
-    def hazards(self, model: Predictor, times: Array, units: Units | None = None) -> Array:
+    def hazards(self, model: Regression, times: Array, units: Units | None = None) -> Array:
         """-log(1 - F) by time and column, for all the units or for some that stand for them."""
         units = self._units if units is None else units
         chances = self._read(model, _INCIDENCE, times, units)
@@ -304,7 +304,7 @@ class LifeCurves:
 class NetCurves(LifeCurves):
     """Each cause as if it acted alone: with its own cumulative hazard."""
 
-    def hazards(self, model: Predictor, times: Array, units: Units | None = None) -> Array:
+    def hazards(self, model: Regression, times: Array, units: Units | None = None) -> Array:
         grid = np.union1d(times, self._times)
         found = super().hazards(model, grid, units)
         # The total's rise in each short step is shared out as the failures in it are.

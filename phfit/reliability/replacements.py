@@ -18,7 +18,7 @@ import numpy as np
 
 from phfit._errors import DataError, warn
 from phfit._types import Array
-from phfit.models.regression import Predictor, Regression, Request
+from phfit.models.regression import Regression, Request
 from phfit.numerics import lattice
 from phfit.numerics.series import convolve, renew
 from phfit.reliability.fleets import Fleet, ages_after, failure_chances, row_codes
@@ -80,7 +80,7 @@ def _convolved(left: Array, right: Array) -> Array:
 class _Renewals:
     """One model's lives on one lattice. Arrays are by unit, cause or column, and node."""
 
-    def __init__(self, model: Predictor, units: Fleet, nodes: _Lattice, values: Array) -> None:
+    def __init__(self, model: Regression, units: Fleet, nodes: _Lattice, values: Array) -> None:
         self._model, self._units, self._nodes, self._values = model, units, nodes, values
         codes = row_codes(len(units), units.design_codes(), units.rate)
         _, first, kind = np.unique(codes, return_index=True, return_inverse=True)
@@ -191,7 +191,7 @@ class Replacements:
         none = np.zeros((self._shape[0] - sum(map(len, parts)), self._shape[1]))
         return np.vstack([none, *parts])
 
-    def means(self, model: Predictor, units: Fleet) -> Array:
+    def means(self, model: Regression, units: Fleet) -> Array:
         """What they add to the mean, by horizon and column."""
         return self._joined(
             [_Renewals(model, units, x, self._values).mean() for x in self.lattices]
