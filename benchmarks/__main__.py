@@ -14,10 +14,13 @@ from benchmarks import (
     forecasts,
     hidden_states,
     optimum,
+    panel,
     peers,
     prediction,
+    raw_tables,
     reading,
     scaling,
+    terms,
     workloads,
 )
 
@@ -32,6 +35,12 @@ SECTIONS = {
     "semi-markov": features.semi_markov,
     "regression": covariates.time_ratios,
     "hazards": covariates.hazard_ratios,
+    "groups-speed": terms.many_groups,
+    "tables": raw_tables.skill,
+    "tables-speed": raw_tables.against_a_forest,
+    "tables-rows": raw_tables.rows,
+    "panel-msm": panel.against_msm,
+    "panel-visits": panel.visits,
     "reading": reading.run,
     "bootstrap": features.bootstrap,
     "rounded": workloads.rounded,
@@ -61,6 +70,10 @@ STUDIES = {
     "auto-small": prediction.small_samples,
     "forecast-coverage": forecasts.coverage,
     "life-coverage": forecasts.life_coverage,
+    "terms-coverage": terms.coverage,
+    "tables-coverage": raw_tables.coverage,
+    "panel-search": panel.search,
+    "panel-coverage": panel.coverage,
     "level": coverage.test_of_fit,
 }
 

@@ -11,7 +11,7 @@ from phfit.additive.family import AdditiveFamily
 from phfit.hazards.model import log_times
 from phfit.parametric.result import FitResult
 from phfit.results.model_result import DRAWN_UNITS
-from phfit.terms.base import CONSTANT, Term
+from phfit.terms.base import CONSTANT, LINE, Term
 from phfit.terms.groups import RandomEffect
 from phfit.terms.linear import Linear
 from phfit.terms.raw import RawColumn
@@ -34,6 +34,7 @@ class Effect(NamedTuple):
     values: Array
     logs: Array
     errors: Array
+    trend: Array | None = None  # how far the logs move by the late failures, where that is notable
 
 
 class Effects:
@@ -102,9 +103,14 @@ class Effects:
             elif isinstance(term, RawColumn) and term.is_used:
                 values = term.typical_values()
                 columns = term.columns(pd.DataFrame({term.name: values}))
-                yield self._effect(
+                effect = self._effect(
                     term.name, term.name, values, self._of_columns(k, columns, constant)
                 )
+                trend = self._of_columns(k, columns, np.roll(constant, LINE))[..., 0].T
+                is_notable = (
+                    np.sum(trend**2) > _NOTABLE * np.sum(effect.logs**2) + 1e-3 * trend.size
+                )
+                yield effect._replace(trend=trend if is_notable else None)
 
     def importance(self) -> pd.DataFrame:
         """How much the log hazards change, as a root mean square, when a column is made average."""

@@ -1,8 +1,8 @@
 """An additive model as a function of its coefficients, and as a file holds it."""
 
 import itertools
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from phfit._record import Record
 from phfit._text import counted
 from phfit._types import Array
 from phfit.additive.layout import AdditiveRatios, Layout, Products
+from phfit.hazards.cells import CellPlan
 from phfit.hazards.regression import HazardRegression
 from phfit.hazards.spline import SplineFamily
 from phfit.models.base import Model
@@ -34,6 +35,13 @@ def _normal_rule(dimensions: int, is_quick: bool) -> tuple[Array, Array]:
     points, weights = hermegauss(3 if is_quick else (11, 6, 3)[dimensions - 1])
     chosen = np.array(list(itertools.product(range(len(points)), repeat=dimensions)))
     return points[chosen], (weights / weights.sum())[chosen].prod(axis=1)
+
+
+@lru_cache(maxsize=2)
+def _baseline_at(family: SplineFamily, theta: bytes) -> tuple[Model, CellPlan]:
+    """Most of the steps that give a curve's errors leave the baseline as it is."""
+    own = np.frombuffer(theta)
+    return family.model(own), CellPlan(family.hazards(own))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +70,7 @@ class _WithNewGroups(Regression):
             table = self.ratios.table.copy()
             table[self.features, 0] += self.deviations * node.reshape(self.deviations.shape)
             ratios = AdditiveRatios(self.ratios.layout, table)
-            parts.append(
-                HazardRegression(known.baseline, known.hazards, known.time_effects, ratios)
-            )
+            parts.append(replace(known, ratios=ratios))
         return mixed(parts, weights)
 
     def _for(self, designs: Array) -> Regression:
@@ -122,7 +128,8 @@ class AdditiveFamily(Family):
         (own, coefficients), layout = self.split(theta), self.layout
         ratios = AdditiveRatios(layout, layout.table(coefficients))
         none = np.zeros((0, len(self.causes)))
-        known = HazardRegression(self.model(theta), self.baseline.hazards(own), none, ratios)
+        model, plan = _baseline_at(self.baseline, own.tobytes())
+        known = HazardRegression(model, plan.hazards, none, ratios, shared_plan=plan)
         if not self._random:
             return known
         blocks = [layout.blocks[k] for k in self._random]

@@ -6,10 +6,11 @@ say of each coefficient, beside an even chance that no block of any kind has an 
 then gets the variance that shrinks it as much as that average does.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logsumexp
+from scipy.special import expit
 
 from phfit._types import Array
 
@@ -36,6 +37,13 @@ _LOG_DEVIATIONS = np.arange(np.log(3e-4), np.log(6), 0.25)
 _VARIANCES = np.exp(2 * _LOG_DEVIATIONS)
 
 
+@cache
+def _own_given_typical(spread: float) -> Array:
+    """The prior on the grid. Its floor lets one block stand far apart from its kind."""
+    given = np.exp(-((_LOG_DEVIATIONS[:, None] - _LOG_DEVIATIONS) ** 2) / (2 * spread**2)) + 1e-5
+    return given / given.sum(axis=0)
+
+
 def _posterior(pool: Pool, starts: Array, score: Array, information: Array) -> tuple[Array, float]:
     """The law of each block's deviation, and the log of the kind's evidence against no effect."""
     gain = information[:, None] * _VARIANCES
@@ -43,14 +51,12 @@ def _posterior(pool: Pool, starts: Array, score: Array, information: Array) -> t
         np.add.reduceat(score[:, None] ** 2 * _VARIANCES / (1 + gain) - np.log1p(gain), starts) / 2
     )
     evidence = np.exp(logs - (peaks := logs.max(axis=1, keepdims=True)))
-    # By own and typical deviation. The floor lets one block stand far apart from its kind.
-    given = np.exp(-((_LOG_DEVIATIONS[:, None] - _LOG_DEVIATIONS) ** 2) / (2 * pool.spread**2))
-    given = (given + 1e-5) / (given + 1e-5).sum(axis=0)
+    given = _own_given_typical(pool.spread)
     # Many columns are not expected to explain more between them than a few do.
     scale = pool.scale * min(1, np.sqrt(_FEW_BLOCKS / len(starts)))
     prior, marginal = 1 / np.cosh(_LOG_DEVIATIONS - np.log(scale)), evidence @ given
     joint = np.log(marginal).sum(axis=0) + np.log(prior / prior.sum())
-    typical = np.exp(joint - (total := logsumexp(joint)))
+    typical = np.exp(joint - (total := np.logaddexp.reduce(joint)))
     return evidence * ((typical / marginal) @ given.T), float(total + peaks.sum())
 
 

@@ -32,7 +32,7 @@ def _curve(effect: Effect, level: float) -> RatioCurve:
     arm = normal_quantile(level) * effect.errors
     with np.errstate(over="ignore"):
         ratios = np.exp([effect.logs, effect.logs - arm, effect.logs + arm])
-    return RatioCurve(effect.term, effect.axis, effect.values, ratios)
+    return RatioCurve(effect.term, effect.axis, effect.values, ratios, trend=effect.trend)
 
 
 def _constant_curve(result: FitResult, name: str, times: Array, level: float) -> RatioCurve:

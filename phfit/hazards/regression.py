@@ -16,6 +16,7 @@ from typing import Protocol
 import numpy as np
 
 from phfit._types import Array
+from phfit.hazards.cells import CellPlan
 from phfit.hazards.integrator import LARGEST, cause_shares, cell_rule, log_rises
 from phfit.hazards.model import HazardModel, LogHazards, draw_from_hazards, log_times, total_hazard
 from phfit.models.base import Model
@@ -23,8 +24,7 @@ from phfit.models.regression import Regression
 from phfit.numerics.markov import safe_log
 from phfit.numerics.quadrature import LOG_TIMES
 
-_ORDER, _CELLS_IN_STEP = 4, 1.7
-_NEGLIGIBLE, _OVER = 1e-7, 60.0  # cumulative hazards
+_ORDER = 4
 _POINTS_IN_MEMORY = 200_000
 _STRONGEST = 250.0  # of a log ratio, so that it cannot make a hazard overflow
 
@@ -104,6 +104,11 @@ class HazardRegression(Regression):
     time_effects: Array
     ratios: Ratios
     unit_model: Callable[[Model, LogHazards, Array, Array], Model] = unit_with_hazards
+    shared_plan: CellPlan | None = None
+
+    @cached_property
+    def _plan(self) -> CellPlan:
+        return self.shared_plan or CellPlan(self.hazards)
 
     def _shifts(self, designs: Array) -> Array:
         if not self.time_effects.any():
@@ -124,33 +129,6 @@ class HazardRegression(Regression):
     def log_survival(self, times: Array, designs: Array) -> Array:
         logs = -total_hazard(self._read(log_times(times), designs)[1]) * (times > 0)
         return logs if self.baseline.cure_fraction else np.where(np.isinf(times), -np.inf, logs)
-
-    @cached_property
-    def _on_all_times(self) -> tuple[Array, Array]:
-        return self.hazards(LOG_TIMES)
-
-    def _active_range(self, shifts: Array, ratios: Array) -> tuple[float, float, Array]:
-        """Log times before which no unit, and after which every unit, is done failing.
-
-        The third result is a scale of ``LOG_TIMES`` on which cells should be even. They can be
-        wide where hardly anyone has failed, since the survival is then nearly constant.
-        """
-        rate, cumulative = self._on_all_times
-        most, least = (total_hazard(cumulative + f(ratios, axis=(0, 1))) for f in (np.max, np.min))
-        first = max(int(np.argmax(most > _NEGLIGIBLE)) - 1, 0)
-        going = np.flatnonzero((least < _OVER) & (rate.max(axis=1) > -100))
-        last = min(going.max(initial=first) + 1, len(LOG_TIMES) - 1)
-        scale = np.cumsum(_CELLS_IN_STEP * np.clip(most**0.25, 0.1, 1))
-        return LOG_TIMES[first] + shifts.min(), LOG_TIMES[last] + shifts.max(), scale
-
-    @cached_property
-    def _cell_width(self) -> float:
-        """A step in log time over which no hazard that matters changes by more than a factor e."""
-        u = np.linspace(*self._active_range(np.zeros(1), np.zeros((1, 1, 1)))[:2], 400)
-        rate, cumulative = self.hazards(u)
-        matters = (rate - 0.1 * total_hazard(cumulative)[:, None] > -12)[1:]
-        slopes = np.abs(np.diff(np.maximum(rate, -1e3), axis=0))[matters] / (u[1] - u[0])
-        return float(1 / np.clip(slopes.max(initial=0), 2, 1000))
 
     def _gains(self, edges: Array, shifts: Array, log_ratios: Array) -> Array:
         """P(T in a cell, C = j | T > the first edge) by unit, cell and cause.
@@ -177,7 +155,9 @@ class HazardRegression(Regression):
             return lost
         return lost * cause_shares(*cell_rule(read, left, right, rises, _ORDER), ratios, period)
 
-    def _incidence_on_cells(self, start: Array, ends: Array, cuts: Array, designs: Array) -> Array:
+    def _incidence_on_cells(
+        self, start: Array, ends: Array, cuts: Array, shifts: Array, ratios: Array
+    ) -> Array:
         """log P(T <= each end, C = j | T > start)."""
         last, breaks = ends.max(axis=1, keepdims=True), self.ratios.breaks
         inner = np.hstack(
@@ -186,7 +166,7 @@ class HazardRegression(Regression):
         edges = np.hstack([ends, start, inner[:, ((inner > start) & (inner < last)).any(axis=0)]])
         order = np.argsort(edges, axis=1)
         edges = np.take_along_axis(edges, order, axis=1)
-        gains = self._gains(edges, self._shifts(designs), self.ratios(designs))
+        gains = self._gains(edges, shifts, ratios)
         running = np.pad(np.cumsum(gains, axis=1), ((0, 0), (1, 0), (0, 0)))
         places = np.argsort(order, axis=1)[:, : ends.shape[1], None]
         return safe_log(np.take_along_axis(running, places, axis=1))
@@ -199,12 +179,11 @@ class HazardRegression(Regression):
         start = np.broadcast_to(log_times(since), (rows, 1))
         ends = np.broadcast_to(log_times(times), (rows, times.shape[1]))
         low = high = start
+        shifts, ratios = self._shifts(designs), self.ratios(designs)
         grid = scale = LOG_TIMES
         if logs.shape[2] > 1:
-            early, late, scale = self._active_range(
-                shifts := self._shifts(designs), self.ratios(designs)
-            )
-            grid, scale = LOG_TIMES + shifts.min(), scale / self._cell_width
+            early, late, scale = self._plan.active_range(shifts, ratios)
+            grid, scale = LOG_TIMES + shifts.min(), scale / self._plan.step
             last = ends.max(axis=1, keepdims=True)
             low, high = (
                 np.clip(early, start, last),
@@ -224,7 +203,8 @@ class HazardRegression(Regression):
                 own = block if rows > 1 else slice(None)
                 marks = first_cut[own] + (last_cut - first_cut)[own] * np.linspace(0, 1, count + 1)
                 cuts = np.hstack([low[own], np.interp(marks[:, 1:-1], scale, grid), high[own]])
-                logs[block] = self._incidence_on_cells(start[own], ends[own], cuts, designs[block])
+                offsets = shifts[block] if len(shifts) > 1 else shifts, ratios[block]
+                logs[block] = self._incidence_on_cells(start[own], ends[own], cuts, *offsets)
         return logs + self.log_survival(since, designs)[..., None] if since.any() else logs
 
     def unit(self, designs: Array) -> Model:

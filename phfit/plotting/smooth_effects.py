@@ -32,6 +32,7 @@ class RatioCurve(NamedTuple):
     values: Array
     ratios: Array
     change: str = ""  # what the ratio is for
+    trend: Array | None = None  # the log of the late ratio against the average one
 
 
 def _draw_levels(ax: Axes, curve: RatioCurve, j: int, colour: object, label: str) -> None:
@@ -62,6 +63,19 @@ def _draw_levels(ax: Axes, curve: RatioCurve, j: int, colour: object, label: str
         ax.set(xticks=[], xlabel=literal(f"{count} values of {curve.axis}, in order of effect"))
 
 
+def _draw_trend(ax: Axes, curve: RatioCurve, trend: Array, colours: list[object]) -> None:
+    """The ratios among the early and the late failures, where they differ."""
+    is_text = curve.values.dtype == object
+    if is_text and len(curve.values) > _NAMED_LEVELS:
+        return
+    places = np.arange(len(curve.values)) if is_text else curve.values
+    for sign, form in ((-1, "<" if is_text else ":"), (1, ">" if is_text else "--")):
+        for own, colour in zip((curve.ratios[0] * np.exp(sign * trend)).T, colours, strict=True):
+            ax.plot(places, own, form, color=colour, lw=1, ms=4, mfc="none")
+    key = "pointing left: early; right: late" if is_text else "dotted: early; dashed: late"
+    ax.text(0.98, 0.02, key, transform=ax.transAxes, ha="right", fontsize=8, color=GREY)
+
+
 def plot_ratio_curves(
     curves: Sequence[RatioCurve],
     causes: Sequence[Label],
@@ -85,6 +99,8 @@ def plot_ratio_curves(
                 ax.fill_between(
                     curve.values, *curve.ratios[1:, :, j], color=style["color"], alpha=0.18, lw=0
                 )
+        if curve.trend is not None:
+            _draw_trend(ax, curve, curve.trend, [style["color"] for style in styles])
         ax.axhline(1, color=GREY, lw=0.8, zorder=0)
         ax.set_title(literal(curve.title))
         # A wide band at the edge of the data would flatten the curve itself.
