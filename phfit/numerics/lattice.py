@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre, polynomial
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from phfit._types import Array
 from phfit.numerics.lanes import LANES
@@ -26,6 +27,9 @@ CARDINAL = np.linalg.inv(
 _BY_PARTS = -np.pad(polynomial.polyder(CARDINAL), ((0, 1), (0, 0)))
 _GAUSS, _ROUGH_GAUSS = legendre.leggauss(4), legendre.leggauss(3)
 _NEAR_ZERO = 2.0 ** -np.concatenate([np.arange(0.5, 3, 0.5), np.arange(3, 8), np.arange(8, 28, 2)])
+# The masses up to a node, from the distribution function at the five nearest middles of cells.
+_RUNNING_TOTAL = np.array([0, 0, 1, 0, 0]) - np.array([0, 1, -2, 1, 0]) / 24
+_RUNNING_TOTAL += np.array([1, -4, 6, -4, 1]) * 3 / 640
 _ROUGH = 64  # a smaller lattice errs by more than a rougher quadrature adds
 
 
@@ -98,32 +102,54 @@ class Tiles(NamedTuple):
     weights: Array
 
 
-def _tiled(size: int, log_points: Array, nodes: Array, by_parts: Array, values: Array) -> Tiles:
-    starts, (tile, lane) = np.arange(0, size, LANES), np.divmod(nodes, LANES)
-    first = np.searchsorted(nodes[:, -1], starts)
-    counts = np.searchsorted(nodes[:, 0], starts + LANES) - first
-    weights, kept = np.zeros((len(starts), counts.max(), 2 * LANES)), nodes < size
-    point, tile, lane = np.nonzero(kept)[0], tile[kept], lane[kept]
-    weights[tile, point - first[tile], lane] = by_parts[kept]
-    weights[tile, point - first[tile], LANES + lane] = values[kept]
-    log_points = log_points[: first[-1] + counts[-1]]
-    log_points = np.pad(log_points, (0, -len(log_points) % LANES), "edge")
-    return Tiles(log_points, np.column_stack([first, counts]), weights)
+def _tiled(log_points: Array, by_parts: sparse.sparray, values: sparse.sparray) -> Tiles:
+    maps, size = [sparse.coo_array(each) for each in (by_parts, values)], by_parts.shape[0]
+    first, last = np.full(size // LANES, len(log_points)), np.zeros(size // LANES, np.intp)
+    for each in maps:
+        np.minimum.at(first, each.row // LANES, each.col)
+        np.maximum.at(last, each.row // LANES, each.col + 1)
+    weights = np.zeros((len(first), (last - first).max(), 2 * LANES))
+    for i, each in enumerate(maps):
+        tile, lane = np.divmod(each.row, LANES)
+        weights[tile, each.col - first[tile], i * LANES + lane] = each.data
+    log_points = np.pad(log_points[: last[-1]], (0, -last[-1] % LANES), "edge")
+    return Tiles(log_points, np.column_stack([first, last - first]), weights)
 
 
 @lru_cache(maxsize=8)
 def tiles(size: int) -> Tiles:
-    """The plain projection, for a size that is a multiple of ``LANES``."""
-    rule = (_NEAR_ZERO, _GAUSS) if size >= _ROUGH else (np.array([1 / 16, 1 / 4]), _ROUGH_GAUSS)
-    points, *rest = _quadrature(size + ORDER, *rule)
-    return _tiled(size, np.log(points), *rest)
+    """The plain projection, for a size that is a multiple of ``LANES``, without a far end."""
+    if size < _ROUGH:
+        return _rough_tiles(size)
+    points, nodes, *weights = _quadrature(size + ORDER, _NEAR_ZERO, _GAUSS)
+    return _tiled(np.log(points), *(_matrix(nodes, w, size + ORDER)[:size] for w in weights))
+
+
+def _rough_tiles(size: int) -> Tiles:
+    """A third of the points: only near 0 can a law of moderate shape be narrower than a cell.
+
+    Further out, one point in each cell gives the total mass up to each node, so none is lost.
+    """
+    near = 2 * LANES
+    points, nodes, *weights = _quadrature(near + ORDER, np.array([1 / 16, 1 / 4]), _ROUGH_GAUSS)
+    kept, middles = points < near + 2, np.arange(near - ORDER // 2, size + ORDER // 2) + 0.5
+    by_parts, values = (_matrix(nodes, w, near + ORDER).toarray()[:near, kept] for w in weights)
+
+    def far(stencil: Array, offset: int) -> Array:
+        shifts = [np.eye(size - near, len(middles), offset + i) for i in range(len(stencil))]
+        return np.tensordot(stencil, shifts, 1)
+
+    totals = block_diag(by_parts.cumsum(axis=0), far(_RUNNING_TOTAL, 1))
+    masses = np.diff(totals, axis=0, prepend=0)
+    masses[np.abs(masses) < 1e-14] = 0
+    maps = map(sparse.csc_array, (masses, block_diag(values, far(CARDINAL[0], 0))))
+    return _tiled(np.log(np.append(points[kept], middles)), *maps)
 
 
 def whole_number_tiles(size: int) -> Tiles:
     """The same for a discrete law, whose points are the nodes and whose masses are differences."""
-    points, ones = np.arange(size), np.ones((size, 1))
-    logs = np.append(-1e6, np.log(points[1:]))
-    return _tiled(size, logs, points[:, None] + [0, 1], ones * [1, -1], ones * [1, 0])
+    same, logs = sparse.eye_array(size), np.append(-1e6, np.log(np.arange(1, size)))
+    return _tiled(logs, same - sparse.eye_array(size, k=-1), same)
 
 
 def level_reaches(times: Array, anchor: float) -> Array:

@@ -285,15 +285,16 @@ def _walk(
 ) -> None:
     """Fill ``states`` [S, times]; or, given a ``gradient`` to add to, take them as its source."""
     prepare(chain, slowest, levels)
+    end = np.intp(0)  # a bare constant would have each callee compiled again for that value
     for first in range(0, len(steps), LANES):
-        forward(chain, 0, load(steps, first), levels)
+        forward(chain, end, load(steps, first), levels)
         for i in range(len(states)):
             if len(gradient):
                 store(load(states, i, first), chain.states, 0, levels, i, 0)
             else:
                 store(load(chain.states, 0, levels, i, 0), states, i, first)
         if len(gradient):
-            backward(chain, 0, levels)
+            backward(chain, end, levels)
     if len(gradient):
         add_rate_gradient(chain, slowest, levels, gradient)
 

@@ -170,6 +170,7 @@ def _add_group(
         store(broadcast(0.0), sums, 0, i, 0)
         store(broadcast(0.0), sums, 1, i, 0)
     total = started = broadcast(0.0)
+    upper, rising = np.intp(0), np.intp(INCIDENCE)  # bare constants would compile _read again
     for first in range(rows.groups[group, 2], stop, LANES):
         count, latest = min(LANES, stop - first), 0.0
         for term in range(first, first + count):
@@ -185,10 +186,10 @@ def _add_group(
         decay = by_incidence = broadcast(0.0)
         if ends == 2:  # a difference of tails or of incidences: whichever pair is smaller
             decay, tail = exp(shift - later_shift), value
-            late = decay * _read(chain, 0, levels, values, INCIDENCE, cause)
-            early = _read(chain, 1, levels, values, INCIDENCE, cause)
+            late = decay * _read(chain, upper, levels, values, rising, cause)
+            early = _read(chain, upper + 1, levels, values, rising, cause)
             by_incidence = where_less(later_shift, LONG_AFTER, where_less(late, tail, 1, 0), 0)
-            value = tail - decay * _read(chain, 0, levels, values, TAIL, cause)
+            value = tail - decay * _read(chain, upper, levels, values, curve, cause)
             value = where_less(by_incidence, 0.5, value, late - early)
         weight = _next_lanes(rows.weight, first, count, 0.0, sums)
         logs = where_less(_LEAST, value, log(value) - shift, -np.inf)

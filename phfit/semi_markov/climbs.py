@@ -6,6 +6,7 @@ those that began before it, so a search that is cut short makes the first of the
 
 import math
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
@@ -77,7 +78,8 @@ class Climbs:
         thetas = self._family.theta_of(values, 0.005)
         self._launch(places, thetas, self._family.metric(thetas, self._nodes))
         for place, target in zip(places, targets, strict=True):
-            self._going[place] = _Climb(self._begun, min(target, self._best), self._best)
+            target = target + _WORTHWHILE / 2 if target < math.inf else self._best
+            self._going[place] = _Climb(self._begun, target, self._best)
             self._begun += 1
 
     def _end(self, place: int, is_over: bool, confirm: bool) -> None:
@@ -87,8 +89,9 @@ class Climbs:
         if climb.first_part is not None:
             ascent, is_new, confirm = continued(climb.first_part, ascent), True, False
         if is_new and (ascent.value > self._starts.least_standing or not self.judged):
-            standing = self.standing(ascent)
-            self._starts.offer(standing, self._family.values(ascent.theta))
+            judge = cache(partial(self.standing, ascent))
+            self._starts.offer(ascent.value, self._family.values(ascent.theta), judge)
+            standing = judge() if is_over else standing
             if confirm and is_over and standing > climb.record:
                 # A leader may be on a saddle or a slow ridge that ends in a spike, so it goes on
                 # with a Newton step before it sets the mark for others.
@@ -133,6 +136,7 @@ class Climbs:
                         (climb.past[1], heights[place]),
                     )
                     least = SAME_OPTIMUM * self._scale / (10 if climb.first_part else 1)
+                    least += max(climb.record - heights[place], 0) / 40  # far behind, rough will do
                     is_over = not climbers.going[place] or pace < least
                     if is_over or heights[place] + _REACH * pace < climb.target:
                         self._end(place, is_over, confirm)

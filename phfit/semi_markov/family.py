@@ -34,7 +34,7 @@ from phfit.semi_markov.curves import RenewalCurves, every_reading
 from phfit.semi_markov.discrete import DiscreteSemiMarkov
 from phfit.semi_markov.likelihood import RenewalLikelihood
 from phfit.semi_markov.model import SemiMarkov
-from phfit.semi_markov.spikes import NARROW, SpikeTest
+from phfit.semi_markov.spikes import NARROW, SHARP, SpikeTest
 from phfit.semi_markov.structure import Structure, Values, transferred
 
 LEAST_SHARPNESS = 0.05
@@ -339,9 +339,11 @@ class SemiMarkovFamily(CoreFamily):
         self, theta: Array, terms: Terms, test: SpikeTest | None = None
     ) -> dict[str, float]:
         (free, _, _, angles), structure, values = self._slots, self.structure, self.values(theta)
-        laws = free[angles] - len(self._known) + len(self._powers)
-        laws = laws[self.structure.usage(values)[laws] * terms.n_events > 0.01]
         sharpness, names = np.exp(values.log_sharpness), structure.shape_names
+        if sharpness.min() >= _DIFFUSE and sharpness.max() < SHARP:
+            return {}
+        laws = free[angles] - len(self._known) + len(self._powers)
+        laws = laws[structure.usage(values)[laws] * terms.n_events > 0.01]
         at_bound = sharpness >= np.maximum(0.9 * np.array(self.max_sharpness), NARROW)
         found: dict[str, float] = {}
         if structure.is_hidden:

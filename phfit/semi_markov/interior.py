@@ -26,6 +26,7 @@ from phfit.semi_markov.family import SemiMarkovFamily
 from phfit.semi_markov.shape_messages import passed_over_note, shape_notes, shape_warnings
 
 _MOST_POLISHED, _MOST_TRIED = 6, 30  # the second while none has stayed sound
+_STAGE = 120  # iterations between looks at a climb that is being polished
 _EVIDENCE = 2.0  # in log-likelihood: about a test at the 5% level
 
 
@@ -79,6 +80,19 @@ def _chosen(found: Candidates, terms: Terms, control: Control) -> Candidates:
     # An extreme shape must earn its handicap against the contained model too.
     contained = standing(family, nested[0], terms) - SAME_OPTIMUM if nested else -math.inf
     best, highest = None, contained
+
+    def polish(ascent: Ascent) -> Ascent:
+        """Polish in stages, and give up on a climb once it has degenerated too far to win."""
+        while True:
+            limit = min(len(ascent.history) + _STAGE, control.max_iter)
+            again = polished(
+                family, objective, found.nodes, control._replace(max_iter=limit), ascent
+            )
+            is_stuck = len(again.history) == len(ascent.history) or limit == control.max_iter
+            if again.converged or is_stuck or standing(family, again, terms) <= highest:
+                return again
+            ascent = again
+
     tried: list[Ascent] = []
     for ascent in found.ascents:
         if len(tried) >= (_MOST_TRIED if best is None else _MOST_POLISHED):
@@ -91,11 +105,11 @@ def _chosen(found: Candidates, terms: Terms, control: Control) -> Candidates:
         if standing(family, Ascent(ascent.theta, value), terms) <= highest:
             break
         tried.append(ascent)
-        again = polished(family, objective, found.nodes, control, ascent)
+        again = polish(ascent)
         if again.value >= least and (value := standing(family, again, terms)) > highest:
             best, highest = again, value
     if best is None and nested:
-        again = polished(family, objective, found.nodes, control, nested[0])
+        again = polish(nested[0])
         best = again if standing(family, again, terms) > contained else None
     if best is not None:
         return replace(found, ascents=[best])

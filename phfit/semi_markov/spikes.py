@@ -17,7 +17,7 @@ from phfit.semi_markov.likelihood import RenewalLikelihood
 from phfit.semi_markov.structure import Structure, Values
 
 NARROW = 9.0  # a sharpness at which a law's spread is about an eighth of its length
-_SHARP = 5.0
+SHARP = 5.0
 _FEWEST_IF_NARROW, _FEWEST_IF_SHARP = 10, 3  # failures that pass through the law
 _FEWEST_TIMES = 3  # over which the gain from being narrow must be spread
 _MOST_TERMS, _GRID = 3000, 64
@@ -85,7 +85,7 @@ class SpikeTest:
     @np.errstate(all="ignore")
     def __call__(self, values: Values, laws: Array, at_bound: Array) -> list[int]:
         """Those of some laws that are spikes. ``at_bound`` is by law."""
-        laws = laws[values.log_sharpness[laws] >= np.log(_SHARP)]
+        laws = laws[values.log_sharpness[laws] >= np.log(SHARP)]
         if not len(laws):
             return []
         structure, failures, spikes = self._structure, self._failures, []

@@ -5,7 +5,7 @@ Starts are therefore drafted in those terms, and not in the model's own numbers.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +42,7 @@ class Starts:
         self._states, self._sharp = len(structure.states), min(1 / nodes.log_time_sd(), 10)
         self._shares = np.append(np.ones(self._states), nodes.cause_shares())[structure.target]
         self._inner, self._exits = np.flatnonzero(structure.inner), np.flatnonzero(~structure.inner)
+        self._ways_in = [np.flatnonzero(structure.target == s).tolist() for s in structure.source]
         self._stretch = np.array([SOJOURNS[k].log_scale_for(1, math.e) for k in structure.kinds])
         self._failures = {target: self._log_times(target) for target in set(structure.target)}
         self._unfailed, self._longest = initial_cure_fraction(nodes), nodes.span()[1]
@@ -62,28 +63,30 @@ class Starts:
         log_scale = np.log(typical) + self._stretch * np.log(k)
         return Values(initial, flow, log_scale, np.log(k)), list(targets)
 
+    def offer(self, value: float, values: Values, judge: Callable[[], float]) -> None:
+        """Keep a maximum for later starts, if it is the best of its kind and among the best.
+
+        ``judge`` gives its standing, which is costly, and at most its value.
+        """
+        draft, laws = self._draft_of(values), self._structure.law[self._inner]
+        least, kept = self.least_standing, []
+        for standing, other in self._parents:
+            times = np.log(draft.typical / other.typical) * np.minimum(draft.sharpness, 1)
+            gaps = np.maximum(np.abs(times), np.abs(np.log(draft.sharpness / other.sharpness)))
+            if gaps[laws].max(initial=0) > _ALIKE and abs(standing - value) > 0.05:
+                kept.append((standing, other))
+            else:
+                least = max(least, standing)
+        if value > least and judge() > least:
+            self._parents = sorted([*kept, (judge(), draft)], key=lambda each: -each[0])[:_PARENTS]
+
     @property
     def least_standing(self) -> float:
         """The standing below which a maximum is of no use."""
         if len(self._parents) == _PARENTS:
             return self._parents[-1][0]
-        return (
-            self._parents[0][0] - 10 * likelihood_scale(self._nodes) if self._parents else -np.inf
-        )
-
-    def offer(self, standing: float, values: Values) -> None:
-        """Keep a maximum for later starts, if it is the best of its kind and among the best."""
-        if not standing > self.least_standing:
-            return
-        draft, laws, kept = self._draft_of(values), self._structure.law[self._inner], []
-        for value, other in self._parents:
-            times = np.log(draft.typical / other.typical) * np.minimum(draft.sharpness, 1)
-            gaps = np.maximum(np.abs(times), np.abs(np.log(draft.sharpness / other.sharpness)))
-            if gaps[laws].max(initial=0) > _ALIKE and abs(value - standing) > 0.05:
-                kept.append((value, other))
-            elif value > standing:
-                return
-        self._parents = sorted([*kept, (standing, draft)], key=lambda each: -each[0])[:_PARENTS]
+        reach = 10 * likelihood_scale(self._nodes)
+        return self._parents[0][0] - reach if self._parents else -math.inf
 
     def _log_times(self, target: int) -> tuple[Array, Array]:
         """The ranks and log times of the failures that an edge into a target must account for."""
@@ -138,11 +141,12 @@ class Starts:
 
     def _delay(self, draft: _Draft, edge: int) -> float:
         """About when units arrive in an edge's source, by its most used way in."""
-        structure, total = self._structure, 0.0
+        total = 0.0
         for _ in range(self._states - 1):
-            if not (ways := structure.enters[structure.source[edge]] * (draft.flow + 1e-9)).any():
+            if not (ways := self._ways_in[edge]):
                 break
-            total += draft.typical[structure.law[edge := int(ways.argmax())]]
+            edge = max(ways, key=draft.flow.__getitem__)
+            total += draft.typical[self._structure.law[edge]]
         return total
 
     def _redraw(self, draft: _Draft, edge: int, share: float | None = None) -> None:
@@ -150,7 +154,9 @@ class Starts:
         law, (ranks, logs) = self._structure.law[edge], self._failures[self._structure.target[edge]]
         place, kind, width, part = self._random.random(4).tolist()
         # Ranks find the bulk of the failures, and the range finds the few that stand apart.
-        log = np.interp(place, ranks, logs) if kind < 0.65 else logs[0] + place * np.ptp(logs)
+        log = (
+            np.interp(place, ranks, logs) if kind < 0.65 else logs[0] + place * (logs[-1] - logs[0])
+        )
         time, k = math.exp(log), min(math.exp(1.6 * width - 0.3) * self._sharp**part, 7)
         if kind > 0.9 and share is None:
             time, k = self._longest * math.exp(2 * place), math.exp(2 * width - 0.7)

@@ -1,6 +1,7 @@
 """Each family's objective is its model's log-likelihood, and its gradient is that of its value."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -10,10 +11,11 @@ from phfit.data.options import DataOptions
 from phfit.data.tables import read_for_fitting
 from phfit.effects.choice import with_effects
 from phfit.hazards.independent_family import IndependentFamily
+from phfit.models.sojourns import name_shape_and_scale
 from phfit.phase_type.family import CoxianFamily
 from phfit.semi_markov.family import SemiMarkovFamily
-from phfit.semi_markov.structure import chain, structure_of
-from tests.support import MIXED_OPTIONS, THREE_PHASES, mixed_sample
+from phfit.semi_markov.structure import Values, chain, structure_of
+from tests.support import MIXED_OPTIONS, THREE_PHASES, mixed_sample, reference_kernel
 
 LOOP = [("a", "b"), ("a", 1), ("b", "a"), ("b", "b"), ("b", 2)]
 SEMI_MARKOV = {
@@ -43,7 +45,7 @@ def family_and_theta(name, terms, cure=False):
     edges, sojourn, by_state, fixed = SEMI_MARKOV[name]
     structure = structure_of(edges, (1, 2), sojourn, by_state, None)
     family = SemiMarkovFamily(structure, fixed, (10.0,) * len(structure.kinds), *terms.span())
-    return family, generator.uniform(0.1, 0.5, len(family._slots[0]))
+    return family, generator.uniform(0.1, 0.5, family.size)
 
 
 def check(family, theta, data, tolerance):
@@ -103,3 +105,28 @@ def test_effects(name, shared, cure, formulas):
 @pytest.mark.parametrize("name", INDEPENDENT)
 def test_both_effects_on_independent_risks(name):
     check_effects(name, False, formula="x", hazard_formula="x + g")
+
+
+@pytest.mark.parametrize("name", ["chain by state", "mixed loop", "one state"])
+def test_a_batch_of_semi_markov_models_gives_what_each_does_alone(name):
+    data = read_for_fitting(mixed_sample(THREE_PHASES, 100), DataOptions(**MIXED_OPTIONS)).data
+    family, theta = family_and_theta(name, terms := likelihood_terms(data))
+    thetas = theta + np.random.default_rng(0).normal(0, 0.05, (5, len(theta)))
+    objective, values, gradients = family.objective(terms, 0.5), np.empty(5), np.empty(thetas.shape)
+    objective.fill(thetas, np.ones(5, bool), values, gradients)
+    for point, value, gradient in zip(thetas, values, gradients, strict=True):
+        assert_allclose(np.append(*objective(point)), np.append(value, gradient), atol=1e-8)
+    assert values[0] == pytest.approx(family.exact(thetas[0], terms), abs=0.01)
+
+
+@pytest.mark.parametrize("name", ["ageing", "early_failures"])
+def test_the_lattices_of_a_fit_against_laplace_inversion(name):
+    model, kernel = reference_kernel(name)
+    edges, (chances, laws) = list(model.transitions), zip(*model.transitions.values(), strict=True)
+    structure = structure_of(edges, model.causes, "weibull", False, dict(model.initial))
+    family = SemiMarkovFamily(structure, (), (10.0,) * len(edges), 0.1, 10.0)
+    shapes, scales = np.log([name_shape_and_scale(law)[1:] for law in laws]).T
+    theta = family.theta_of(Values(np.array(structure.initial), np.array(chances), scales, shapes))
+    curves = np.exp(family.curves(np.array(kernel["times"], float), 8)(theta)[0])
+    assert_allclose(curves[2].T, pd.DataFrame(kernel["cumulative_incidence"]), atol=1e-9)
+    assert_allclose(curves[0].T, pd.DataFrame(kernel["subdensity"]), rtol=1e-6)

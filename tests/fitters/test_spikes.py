@@ -36,7 +36,8 @@ def test_vhf_gets_its_best_interior_maximum(vhf, capsys):
     assert shapes(fits[0]).max() < 9 and not fits[0].warnings_
     assert fits[0].log_likelihood_ > phfit.CoxianFitter(3).fit(vhf).log_likelihood_
     assert fits[1].log_likelihood_ == pytest.approx(fits[0].log_likelihood_, abs=0.1)
-    assert "Degenerate optima were passed over" in summary_of(fits[0], capsys)
+    text = summary_of(fits[0], capsys)
+    assert "Degenerate optima were passed over" in text and "following noise" in text
 
 
 @pytest.mark.parametrize("shape", [8, 20])
@@ -52,11 +53,12 @@ def test_a_regular_stay_is_recovered(shape, capsys):
     assert shape < 9 or "very regular" in summary_of(fit, capsys)
 
 
-def test_the_default_graph_finds_a_true_shape_of_8():
+def test_the_default_graph_finds_a_true_shape_of_8(capsys):
     frame = censored_sample(truth := after_a_stay(8), 3000)
     fit = SemiMarkovFitter(2).fit(frame)
     assert fit.log_likelihood_ >= truth.log_likelihood(frame)
     assert np.abs(shapes(fit) / 8 - 1).min() < 0.25
+    assert "following noise" not in summary_of(fit, capsys)
 
 
 @pytest.mark.parametrize("options", [{}, {"hazard_formula": "x"}, {"formula": "x"}])
@@ -114,3 +116,16 @@ def test_a_fixed_delay_is_called_regular_only_on_evidence(n, capsys):
     with warnings_allowed():
         text = summary_of(fit.fit(frame), capsys)
     assert ("very regular" in text) == (n > 80) != ("holds shape[a->b] at 5" in text)
+
+
+@pytest.mark.parametrize("options", [{}, {"hazard_formula": "x"}])
+def test_a_state_that_follows_noise_is_noted_with_the_smaller_model(options, capsys):
+    frame = pd.DataFrame({"time": weibull_min(1.5).ppf(np.arange(0.5, 80) / 80), "cause": 1})
+    frame["x"] = np.sin(2.0 * np.arange(80))
+    with warnings_allowed():
+        fit, smaller = (SemiMarkovFitter(m, n_starts=2).fit(frame, **options) for m in (2, 1))
+    assert (
+        "following noise: the smaller model without 'S2' (Semi-Markov Weibull, 1 state) has the "
+        f"better AIC, {smaller.AIC_:.1f} against {fit.AIC_:.1f}."
+    ) in summary_of(fit, capsys)
+    assert not [message for message in fit.warnings_ if "noise" in message]
