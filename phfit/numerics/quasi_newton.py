@@ -7,7 +7,7 @@ the objective may be any Python function, and many climbs can share each call.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol, runtime_checkable
+from typing import Protocol, cast, runtime_checkable
 
 import numpy as np
 
@@ -52,7 +52,7 @@ class Ascent:
 
 # Rows of a climb's vectors. The line search's best point so far is the one that it has "found".
 # They are NumPy integers, because a Python one would have each callee compiled again for its value.
-_THETA, _GRADIENT, _FOUND, _FOUND_GRADIENT, _DIRECTION, _STEP, _BENT = np.arange(7)
+_THETA, _GRADIENT, _FOUND, _FOUND_GRADIENT, _DIRECTION, _STEP, _BENT = cast(list[int], np.arange(7))
 # A climb's numbers. _TOO_FAR is the shortest length that failed, and _LONGEST the longest allowed.
 _VALUE, _FOUND_VALUE, _SLOPE, _LENGTH, _TOO_FAR, _LONGEST, _TOL = range(7)
 _TRIALS, _ITERATIONS, _BUDGET, _CALM, _RESTARTED, _CONVERGED = range(7, 13)

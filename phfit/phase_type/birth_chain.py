@@ -27,7 +27,7 @@ All terms are non-negative, so ties need no care, and stiffness costs only its l
 no sorting, and are taken ``LANES`` at once.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -50,6 +50,8 @@ STEP = 2.0
 TERMS = 22  # STEP**TERMS / TERMS! is at rounding level; the number must be even
 _CAP = 1e100  # the resting state, once scaled, would overflow; it is read only while far below this
 _MOST_LEVELS = 1000
+# The first end of an interval. A Python integer would have each callee compiled again for it.
+UPPER = cast(int, np.intp(0))
 _REMAINDER, _DIGITS = 0, 1  # rows of the tape
 
 
@@ -285,16 +287,15 @@ def _walk(
 ) -> None:
     """Fill ``states`` [S, times]; or, given a ``gradient`` to add to, take them as its source."""
     prepare(chain, slowest, levels)
-    end = np.intp(0)  # a bare constant would have each callee compiled again for that value
     for first in range(0, len(steps), LANES):
-        forward(chain, end, load(steps, first), levels)
+        forward(chain, UPPER, load(steps, first), levels)
         for i in range(len(states)):
             if len(gradient):
                 store(load(states, i, first), chain.states, 0, levels, i, 0)
             else:
                 store(load(chain.states, 0, levels, i, 0), states, i, first)
         if len(gradient):
-            backward(chain, end, levels)
+            backward(chain, UPPER, levels)
     if len(gradient):
         add_rate_gradient(chain, slowest, levels, gradient)
 

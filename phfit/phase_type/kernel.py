@@ -36,6 +36,7 @@ from phfit.phase_type.birth_chain import (
     MOVE,
     STEP,
     TERMS,
+    UPPER,
     Chain,
     add_rate_gradient,
     backward,
@@ -48,6 +49,7 @@ from phfit.phase_type.windows import fill_weights, integrate, integrate_backward
 # Further tables: that for intervals of one width; and the censored rows' share of the tail's
 # gradient, which the E-step needs by itself.
 _WINDOW, _AT_CENSORING = 3, 4
+_RISING = UPPER + INCIDENCE  # the incidence, as a NumPy integer too
 _LEAST = 1e-300
 LONG_AFTER = 200.0  # a shift beyond which the resting state may be capped
 
@@ -170,7 +172,6 @@ def _add_group(
         store(broadcast(0.0), sums, 0, i, 0)
         store(broadcast(0.0), sums, 1, i, 0)
     total = started = broadcast(0.0)
-    upper, rising = np.intp(0), np.intp(INCIDENCE)  # bare constants would compile _read again
     for first in range(rows.groups[group, 2], stop, LANES):
         count, latest = min(LANES, stop - first), 0.0
         for term in range(first, first + count):
@@ -186,10 +187,10 @@ def _add_group(
         decay = by_incidence = broadcast(0.0)
         if ends == 2:  # a difference of tails or of incidences: whichever pair is smaller
             decay, tail = exp(shift - later_shift), value
-            late = decay * _read(chain, upper, levels, values, rising, cause)
-            early = _read(chain, upper + 1, levels, values, rising, cause)
+            late = decay * _read(chain, UPPER, levels, values, _RISING, cause)
+            early = _read(chain, UPPER + 1, levels, values, _RISING, cause)
             by_incidence = where_less(later_shift, LONG_AFTER, where_less(late, tail, 1, 0), 0)
-            value = tail - decay * _read(chain, upper, levels, values, curve, cause)
+            value = tail - decay * _read(chain, UPPER, levels, values, curve, cause)
             value = where_less(by_incidence, 0.5, value, late - early)
         weight = _next_lanes(rows.weight, first, count, 0.0, sums)
         logs = where_less(_LEAST, value, log(value) - shift, -np.inf)

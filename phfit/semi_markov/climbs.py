@@ -103,6 +103,8 @@ class Climbs:
                 climb.first_part, climb.past = ascent, (-math.inf, -math.inf)
                 return
             self.judged += [(standing, ascent)] * is_over
+        elif is_new and is_over:  # in reserve, in case the leaders collapse in the end
+            self.judged.append((ascent.value, ascent))
         self._climbers.going[place] = False
         del self._going[place]
         if is_over:
@@ -135,8 +137,9 @@ class Climbs:
                         heights[place] - climb.past[0],
                         (climb.past[1], heights[place]),
                     )
-                    least = SAME_OPTIMUM * self._scale / (10 if climb.first_part else 1)
-                    least += max(climb.record - heights[place], 0) / 40  # far behind, rough will do
+                    # Far behind, a rough value will do; a leader goes on until it converges.
+                    lag = max(climb.record - heights[place], 0)
+                    least = lag / 40 + (0 if climb.first_part else SAME_OPTIMUM * self._scale)
                     is_over = not climbers.going[place] or pace < least
                     if is_over or heights[place] + _REACH * pace < climb.target:
                         self._end(place, is_over, confirm)

@@ -25,7 +25,7 @@ from phfit.optimize.search import (
 from phfit.semi_markov.family import SemiMarkovFamily
 from phfit.semi_markov.shape_messages import passed_over_note, shape_notes, shape_warnings
 
-_MOST_POLISHED, _MOST_TRIED = 6, 30  # the second while none has stayed sound
+_MOST_POLISHED, _MOST_TRIED = 6, 12  # the second while none has stayed sound
 _STAGE = 120  # iterations between looks at a climb that is being polished
 _EVIDENCE = 2.0  # in log-likelihood: about a test at the 5% level
 
@@ -99,11 +99,12 @@ def _chosen(found: Candidates, terms: Terms, control: Control) -> Candidates:
             break
         if any(abs(ascent.value - other.value) < SAME_OPTIMUM for other in tried):
             continue
-        # The search's lattice was rougher than this one.
-        if (value := objective(ascent.theta)[0]) < least - SAME_OPTIMUM:
-            continue
-        if standing(family, Ascent(ascent.theta, value), terms) <= highest:
+        value = objective(ascent.theta)[0]  # the search's lattice was rougher than this one
+        if value <= highest:
             break
+        own = standing(family, Ascent(ascent.theta, value), terms)
+        if value < least - SAME_OPTIMUM or own <= highest:
+            continue
         tried.append(ascent)
         again = polish(ascent)
         if again.value >= least and (value := standing(family, again, terms)) > highest:
@@ -113,7 +114,7 @@ def _chosen(found: Candidates, terms: Terms, control: Control) -> Candidates:
         best = again if standing(family, again, terms) > contained else None
     if best is not None:
         return replace(found, ascents=[best])
-    starts = [ascent for ascent in tried if not ascent.converged][:2] + nested or found.ascents[:1]
+    starts = [ascent for ascent in tried if not ascent.converged][:1] + nested or found.ascents[:1]
     held = [_held(found, start.theta, contained, terms, control) for start in starts]
     return max(held, key=lambda each: standing(each.family, each.ascents[0], terms))
 
