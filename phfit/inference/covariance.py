@@ -134,7 +134,7 @@ def row_scores(
 def score_products(
     family: Searchable, theta: Array, refinement: float, data: Observations
 ) -> tuple[Array, Array]:
-    """The weighted sum of the rows' scores' outer products, and the sum of the clusters'."""
+    """The weighted sum of the units' scores' outer products, and the sum of the clusters'."""
     if data.covariates is None and data.entry is None and not data.robust:
         nodes = family.nodes(likelihood_terms(data), refinement)
         scores = _term_scores(family, theta, 2 * refinement, nodes) * np.sqrt(nodes.weight)[:, None]
@@ -143,7 +143,12 @@ def score_products(
     n_clusters = 0
     for rows, scores in row_scores(family, theta, 2 * refinement, data):
         weighted, group = scores * rows.weight[:, None], rows.independent_groups()[0]
-        of_rows += scores.T @ weighted
+        if rows.unit is None:
+            of_rows += scores.T @ weighted
+        else:  # or cutting a unit into more rows would change the bands
+            _, member, unit = np.unique(rows.unit, return_index=True, return_inverse=True)
+            of_units = _summed(unit, scores, len(member))
+            of_rows += of_units.T @ (of_units * rows.weight[member, None])
         if data.robust:
             totals = _summed(group, weighted, group.max() + 1)
             of_clusters, n_clusters = of_clusters + totals.T @ totals, n_clusters + len(totals)
