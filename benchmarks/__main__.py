@@ -6,6 +6,7 @@ from pathlib import Path
 
 import phfit
 from benchmarks import (
+    answers,
     comparisons,
     covariates,
     coverage,
@@ -41,6 +42,7 @@ SECTIONS = {
     "tables-rows": raw_tables.rows,
     "panel-msm": panel.against_msm,
     "panel-visits": panel.visits,
+    "answers": answers.run,
     "reading": reading.run,
     "bootstrap": features.bootstrap,
     "rounded": workloads.rounded,

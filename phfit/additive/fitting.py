@@ -16,6 +16,7 @@ from phfit.additive.interactions import promising_products
 from phfit.additive.layout import Layout, Products, time_functions
 from phfit.additive.likelihood import AdditiveLikelihood
 from phfit.additive.posterior import Posterior
+from phfit.additive.runaway import with_runaways
 from phfit.additive.summary import summary_table
 from phfit.data.likelihood_terms import Terms, likelihood_terms
 from phfit.data.observations import Observations
@@ -120,10 +121,11 @@ def additive_solution(data: Observations, covariates: Covariates, name: str) -> 
     of_baseline = min(posterior.determined.sum() - of_effects, terms.saturated_parameters())
     count = float(of_effects + of_baseline)
     covariance = Covariance(theta, posterior.factor())
+    derived = Derived(summary_table(layout, posterior, causes), (covariance,))
     return Solution(
         (Component(family, theta, 1.0, value, count, 1.0, name),),
         Statistics(value, count, found.converged, np.array([value]), 1, 1),
-        derived=Derived(summary_table(layout, posterior, causes), (covariance,)),
+        derived=with_runaways(derived, family, theta, data),
     )
 
 

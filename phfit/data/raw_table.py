@@ -88,7 +88,7 @@ def with_raw_columns(dataset: Dataset, wanted: Sequence[Label] | None) -> Datase
 
     None wants all that have no other role, less any that give the outcome away.
     """
-    data, frame = dataset.data, dataset.frame
+    data, frame = dataset.data, dataset.frame.copy(deep=False)
     weight = data.weight  # shared between a unit's rows, so that it counts once
     if data.unit is not None:
         weight = weight / np.bincount(data.unit)[data.unit]
@@ -96,6 +96,8 @@ def with_raw_columns(dataset: Dataset, wanted: Sequence[Label] | None) -> Datase
     for name in _chosen(dataset, wanted):
         term, codes, values = _term(frame[name], weight)
         terms.append(term)
+        if values is not None and frame[name].dtype.kind not in "iuf":
+            frame[name] = values  # a saved fit keeps these for contrasts, and JSON has no dates
         if term.is_used and (leak := suspected_leak(codes, values, data, data.weight)):
             leaks[term.name] = leak
         if values is not None and term.reading.startswith("dates"):
@@ -122,4 +124,4 @@ def with_raw_columns(dataset: Dataset, wanted: Sequence[Label] | None) -> Datase
     for term, span in zip(terms, covariates.spans[len(earlier) :], strict=True):
         designs[:, span] = term.columns(frame, quiet=True)
     data = replace(data, covariates=designs, notes=(*data.notes, *notes))
-    return dataset._replace(data=data, covariates=covariates)
+    return dataset._replace(data=data, covariates=covariates, frame=frame)

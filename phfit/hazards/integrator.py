@@ -10,7 +10,6 @@ that has *passed* by then. Both are arrays [cause, row, node], with one row that
 or a row for each. Cell c has the nodes from ``starts[c]`` to ``starts[c + 1]``, earliest first.
 """
 
-import math
 from collections.abc import Callable
 from functools import cache
 
@@ -18,7 +17,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from phfit._types import Array
-from phfit.numerics.jit import jit
+from phfit.numerics.jit import inlined, jit
 
 Readings = Callable[[Array], tuple[Array, Array]]
 """From log times [row, point], the logarithms of g_j and of H_j as [cause, row, point]."""
@@ -26,29 +25,43 @@ Readings = Callable[[Array], tuple[Array, Array]]
 LARGEST = 400.0  # of a log cumulative hazard, so that a ratio cannot make it overflow
 
 
+@inlined
+def _survival(hazard: float) -> float:
+    """exp(-hazard) for a hazard from 0 on, in a form that the processor does for many at once."""
+    x = -min(max(hazard, 0.0), 128.0) / 256
+    value = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x / 720)))))
+    for _ in range(8):
+        value *= value
+    return value
+
+
+@inlined
+def _add_product(total: Array, by_unit: Array, by_row: Array) -> None:
+    if len(by_row) == 1:
+        shared = by_row[0]
+        for i in range(len(total)):
+            total[i] += by_unit[i] * shared
+    else:
+        for i in range(len(total)):
+            total[i] += by_unit[i] * by_row[i]
+
+
 @jit
-def _share_out(
-    mass: Array, passed: Array, starts: Array, ratio: Array, period: Array, shares: Array
+def _areas(
+    mass: Array, passed: Array, starts: Array, ratio: Array, alive: Array, areas: Array
 ) -> None:
-    n_causes = len(mass)
-    for i in range(len(ratio)):
-        row = i if mass.shape[1] > 1 else 0
-        for c in range(len(starts) - 1):
-            m, first, total = period[i if len(period) > 1 else 0, c], 0.0, 1e-300
-            for q in range(starts[c], starts[c + 1]):
-                hazard = 0.0
-                for j in range(n_causes):
-                    hazard += ratio[i, m, j] * passed[j, row, q]
-                if q == starts[c]:
-                    first = hazard
-                alive = math.exp(first - hazard) if hazard > first else 1.0
-                for j in range(n_causes):
-                    shares[i, c, j] += mass[j, row, q] * alive
-            for j in range(n_causes):
-                shares[i, c, j] *= ratio[i, m, j]
-                total += shares[i, c, j]
-            for j in range(n_causes):
-                shares[i, c, j] /= total
+    """Each cause's mass times the survival, summed over a cell. Units are along the last axis."""
+    for c in range(len(starts) - 1):
+        own = ratio[c if len(ratio) > 1 else 0]
+        for q in range(starts[c], starts[c + 1]):
+            for i in range(len(alive)):
+                alive[i] = 0.0
+            for j in range(len(own)):
+                _add_product(alive, own[j], passed[q, j])
+            for i in range(len(alive)):
+                alive[i] = _survival(alive[i])
+            for j in range(len(own)):
+                _add_product(areas[c, j], alive, mass[q, j])
 
 
 def _scaled(log_mass: Array, starts: Array) -> Array:
@@ -58,24 +71,22 @@ def _scaled(log_mass: Array, starts: Array) -> Array:
 
 
 def cause_shares(
-    log_mass: Array,
-    passed: Array,
-    starts: Array,
-    ratio: Array | None = None,
-    period: Array | None = None,
+    log_mass: Array, passed: Array, starts: Array, ratio: Array | None = None
 ) -> Array:
-    """The causes' shares of the failures in each cell, as [unit, cell, cause].
+    """The causes' shares of the failures in each cell, as [cell, cause, unit].
 
-    A unit's hazards are multiplied by ``ratio`` [unit, period, cause], in the ``period``
-    [row, cell] that each cell lies in.
+    A ``ratio`` [cell or 1, cause, unit] multiplies each unit's hazards.
     """
     n_causes, n_rows, _ = log_mass.shape
-    ratio = np.ones((n_rows, 1, n_causes)) if ratio is None else np.ascontiguousarray(ratio)
-    period = np.zeros((1, len(starts) - 1), dtype=np.intp) if period is None else period
-    shares = np.zeros((len(ratio), len(starts) - 1, n_causes))
-    mass, passed = map(np.ascontiguousarray, (_scaled(log_mass, starts), passed))
-    _share_out(mass, passed, starts, ratio, np.ascontiguousarray(period), shares)
-    return shares
+    ratio = np.ones((1, n_causes, n_rows)) if ratio is None else np.ascontiguousarray(ratio)
+    passed = passed - np.repeat(passed[..., starts[:-1]], np.diff(starts), axis=2)
+    mass, passed = (
+        np.ascontiguousarray(x.transpose(2, 0, 1)) for x in (_scaled(log_mass, starts), passed)
+    )
+    areas = np.zeros((len(starts) - 1, *ratio.shape[1:]))
+    _areas(mass, passed, starts, ratio, np.empty(ratio.shape[2]), areas)
+    areas *= ratio
+    return np.divide(areas, areas.sum(axis=1, keepdims=True) + 1e-300, out=areas)
 
 
 def log_shares(
@@ -85,7 +96,7 @@ def log_shares(
 
     The gradient in the total hazard passed at a node is minus that one's sum over the causes.
     """
-    shares = cause_shares(log_mass[:, None], passed[:, None], starts)[0].T + 1e-300
+    shares = cause_shares(log_mass[:, None], passed[:, None], starts)[..., 0].T + 1e-300
 
     def pull(outer: Array) -> Array:
         sizes = np.diff(starts)

@@ -83,7 +83,7 @@ class HazardModel(Model):
         if len(self.causes) == 1 or not len(left):
             return np.repeat(logs, len(self.causes), axis=1)
         rule = cell_rule(self._read, left[None], right[None], rises.T[:, None], _ORDER)
-        return logs + safe_log(cause_shares(*rule)[0])
+        return logs + safe_log(cause_shares(*rule)[..., 0])
 
     @cached_property
     def _cells(self) -> tuple[Array, Array, Array]:

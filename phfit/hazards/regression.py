@@ -11,6 +11,7 @@ period of time to the next, but then nothing is stretched.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -89,6 +90,22 @@ def _of_one_unit(
     return rate[0], cumulative[0]
 
 
+def _at_places(values: Array, places: Array) -> Array:
+    """Values [place, cause, unit] at some places [unit or 1, k]."""
+    return (
+        values[places[0]] if len(places) == 1 else np.take_along_axis(values, places.T[:, None], 0)
+    )
+
+
+def _running_sum(values: Array) -> Array:
+    """Along the first axis, in place. Where the others are long, cumsum is several times slower."""
+    if values[0].size < 100:
+        return np.cumsum(values, axis=0, out=values)
+    for earlier, later in pairwise(values):
+        later += earlier
+    return values
+
+
 def unit_with_hazards(baseline: Model, hazards: LogHazards, shift: Array, ratio: Array) -> Model:
     """The model with one unit's log stretches and constant log ratios."""
     own = partial(_with_offsets, hazards, shift, ratio)
@@ -131,7 +148,7 @@ class HazardRegression(Regression):
         return logs if self.baseline.cure_fraction else np.where(np.isinf(times), -np.inf, logs)
 
     def _gains(self, edges: Array, shifts: Array, log_ratios: Array) -> Array:
-        """P(T in a cell, C = j | T > the first edge) by unit, cell and cause.
+        """P(T in a cell, C = j | T > the first edge) by cell, cause and unit.
 
         Where the units share their edges, the baseline is read once for them all.
         """
@@ -143,17 +160,18 @@ class HazardRegression(Regression):
         left, right = edges[:, :-1], edges[:, 1:]
         cumulative = np.where(edges > LOG_TIMES[0], read(edges)[1], -np.inf)
         rises = log_rises(cumulative[..., :-1], cumulative[..., 1:])
-        ratios = np.exp(np.minimum(log_ratios, _STRONGEST))
-        period = np.searchsorted(self.ratios.breaks, (left + right) / 2)
-        in_cells = (
-            np.take_along_axis(ratios, period[..., None], 1) if period.any() else ratios[:, :1]
-        )
-        total = reduce(np.add, (in_cells[..., j] * np.exp(own) for j, own in enumerate(rises)))
-        before = np.pad(np.cumsum(total[:, :-1], axis=1), ((0, 0), (1, 0)))
-        lost = (-np.expm1(-total) * np.exp(-before))[..., None]
+        ratios = np.ascontiguousarray(np.exp(np.minimum(log_ratios, _STRONGEST)).transpose(1, 2, 0))
+        if len(ratios) > 1:
+            period = np.searchsorted(self.ratios.breaks, (left + right) / 2)
+            ratios = _at_places(ratios, period)
+        by_cause = np.exp(rises).swapaxes(1, 2)
+        total = reduce(np.add, (ratios[:, j] * own for j, own in enumerate(by_cause)))
+        lost = -np.expm1(-total)
+        lost[1:] *= np.exp(-_running_sum(total)[:-1])
         if len(rises) == 1:
-            return lost
-        return lost * cause_shares(*cell_rule(read, left, right, rises, _ORDER), ratios, period)
+            return lost[:, None]
+        shares = cause_shares(*cell_rule(read, left, right, rises, _ORDER), ratios)
+        return np.multiply(shares, lost[:, None], out=shares)
 
     def _incidence_on_cells(
         self, start: Array, ends: Array, cuts: Array, shifts: Array, ratios: Array
@@ -167,9 +185,9 @@ class HazardRegression(Regression):
         order = np.argsort(edges, axis=1)
         edges = np.take_along_axis(edges, order, axis=1)
         gains = self._gains(edges, shifts, ratios)
-        running = np.pad(np.cumsum(gains, axis=1), ((0, 0), (1, 0), (0, 0)))
-        places = np.argsort(order, axis=1)[:, : ends.shape[1], None]
-        return safe_log(np.take_along_axis(running, places, axis=1))
+        cells = np.argsort(order, axis=1)[:, : ends.shape[1]] - 1
+        found = _at_places(_running_sum(gains), cells).transpose(2, 0, 1)
+        return safe_log(found * (cells >= 0)[..., None])
 
     def log_incidence(self, since: Array, times: Array, designs: Array) -> Array:
         logs = np.empty((len(designs), times.shape[1], len(self.baseline.causes)))
@@ -192,13 +210,18 @@ class HazardRegression(Regression):
         first_cut, last_cut = np.interp([low, high], grid, scale)
         cells = (last_cut - first_cut)[:, 0]
         # Units that need about as many cells go together.
-        counts = np.ceil(1.4 ** np.ceil(np.log(np.maximum(cells, 1)) / np.log(1.4))).astype(int)
+        cells = np.maximum(cells, 1)
+        counts = np.ceil(
+            cells if rows == 1 else 1.4 ** np.ceil(np.log(cells) / np.log(1.4))
+        ).astype(int)
         for count in np.unique(counts):
             units = np.flatnonzero(np.broadcast_to(counts == count, len(designs)))
             if rows > 1 and len(self.ratios.breaks):  # so that a block meets few periods
                 units = units[np.argsort(start[units, 0])]
             width = count + times.shape[1] + len(self.ratios.breaks)
-            size = max(1, _POINTS_IN_MEMORY // (_ORDER * width))
+            size = max(
+                1, _POINTS_IN_MEMORY // (width * (_ORDER if max(rows, len(shifts)) > 1 else 1))
+            )
             for block in (units[first : first + size] for first in range(0, len(units), size)):
                 own = block if rows > 1 else slice(None)
                 marks = first_cut[own] + (last_cut - first_cut)[own] * np.linspace(0, 1, count + 1)
