@@ -48,7 +48,7 @@ class MultiStateFitter(LikelihoodFitter, StateFitter):
     misread : list of (true, read), optional
         The mistakes that a visit can make, whose chances are fitted. A first visit counts as true.
     n_starts : int, optional
-        Starts for each number of phases. By default there are more when they disagree.
+        Starts for the final model. By default there are more when they disagree.
     max_iter : int
         The most iterations from one start.
     tol : float

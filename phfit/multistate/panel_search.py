@@ -1,7 +1,8 @@
 """Finding the maximum with no starting values, and growing phases one at a time."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -112,9 +113,16 @@ class Search:
         floor[structure.spans[2]] = np.log(_FAINT / len(self._sample))
         return floor
 
-    def _best(self, structure: Structure, starts: list[Array], spread: Array, most: int) -> Maximum:
+    def _best(
+        self,
+        structure: Structure,
+        starts: list[Array],
+        spread: Array,
+        most: int,
+        wanted: int | None,
+    ) -> Maximum:
         """Climb from the starts, and from scattered copies of them."""
-        likelihood, wanted = self._on_sample(structure), self._control.n_starts
+        likelihood = self._on_sample(structure)
         generator = self._control.generator(structure.size, *structure.phases)
         ascents: list[Ascent] = []
         for k in range(wanted or max(most, len(starts))):
@@ -140,15 +148,15 @@ class Search:
         is_slow = first.theta[structure.spans[0]].max() < -np.log(self._sample.length.mean())
         return 1 if is_slow and np.diag(first.metric).max() * self._unit < 1 else 4
 
-    def _markov(self, structure: Structure) -> Maximum:
+    def _markov(self, structure: Structure, n_starts: int | None) -> Maximum:
         """The best fit with one phase in each state."""
         theta, spread = self._crude(structure), np.ones(structure.size)
         spread[structure.spans[1]] = 0.3
         faster = theta.copy()  # the counts miss moves that were undone before the next visit
         faster[structure.spans[0]] += 1.5
-        return self._best(structure, [theta, faster], spread, _OTHER_STARTS)
+        return self._best(structure, [theta, faster], spread, _OTHER_STARTS, n_starts)
 
-    def _grown(self, smaller: Maximum, state: int) -> Maximum:
+    def _grown(self, smaller: Maximum, state: int, n_starts: int | None) -> Maximum:
         """The best fit with one more phase in a state, which is at least as good."""
         old, structure = smaller.structure, smaller.structure.with_phase(state)
         # The new last phase copies the old one, which leaves the likelihood as it was.
@@ -167,7 +175,7 @@ class Search:
         onward = (owner == state) & (phase == last) & (move < 0)
         starts = [same + tilt * falling + pace * onward for pace in (0, 2) for tilt in (0.7, -0.7)]
         spread = np.where(owner == state, 1.5, 0.3)
-        found = self._best(structure, starts, spread, _PHASE_STARTS * (last + 1))
+        found = self._best(structure, starts, spread, _PHASE_STARTS * (last + 1), n_starts)
         if found.ascent.value < smaller.ascent.value:
             found = found._replace(ascent=self._climb(self._on_sample(structure), same))
         return found
@@ -198,15 +206,19 @@ class Search:
     def fit(
         self, structure: Structure, phases: Mapping[int, int | None]
     ) -> tuple[Maximum, Likelihood, list[Maximum]]:
-        """The fit with so many phases, or for None as many as BIC likes, and the fits it tried."""
-        found = self._markov(structure)
+        """The fit with so many phases, or for None as many as BIC likes, and the fits it tried.
+
+        Only the last search takes ``n_starts``, so more of them never end lower.
+        """
+        search: Callable[[int | None], Maximum] = partial(self._markov, structure)
         for count in range(2, max((n or 1 for n in phases.values()), default=1) + 1):
             for state in (s for s, n in phases.items() if (n or 1) >= count):
-                found = self._grown(found, state)
-        best, likelihood = self._finished(found)
-        tried, free = [best], [state for state, count in phases.items() if count is None]
+                search = partial(self._grown, search(None), state)
+        free, n_starts = [s for s, n in phases.items() if n is None], self._control.n_starts
+        best, likelihood = self._finished(found := search(None if free else n_starts))
+        tried = [best]
         while free:
-            rough = [self._grown(found, state) for state in free]
+            rough = [self._grown(found, state, None) for state in free]
             larger = [self._finished(each) for each in rough]
             tried += [each for each, _ in larger]
             changes = np.array(
@@ -215,10 +227,13 @@ class Search:
             gains = np.array([2 * (each.ascent.value - best.ascent.value) for each, _ in larger])
             if changes[k := int(changes.argmin())] >= 0:
                 break
+            search = partial(self._grown, found, free[k])
             found, (best, likelihood) = rough[k], larger[k]
             # A state whose new phase earned under half its price is not tried again.
             hopeful = np.array(free)[gains > changes].tolist()
             free = [s for s in hopeful if best.structure.phases[s] < MOST_AUTO_PHASES]
+        if n_starts and len(tried) > 1:
+            best, likelihood = self._finished(search(n_starts))
         return best, likelihood, tried
 
 

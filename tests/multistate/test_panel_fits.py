@@ -231,8 +231,19 @@ def test_rates_that_the_visits_cannot_tell_are_named():
 def test_bic_adds_a_phase_only_where_it_is_needed(slower, chosen):
     rates = [[0, 0.7, 0.8, 0], [0, 0, slower, 0], [0, 0, 0, 0.3], [0, 0, 0, 0]]
     table = simulate(rates, 300, 6, 2, labels=[1, 1, 2, 3], gaps=(1, 1))
-    fit = phfit.MultiStateFitter([(1, 2), (2, 3)], n_phases="auto").fit(table)
+    fit = phfit.MultiStateFitter([(1, 2), (2, 3)], n_phases="auto", n_starts=4).fit(table)
     assert fit.n_phases_ == {1: chosen, 2: 1}
+
+
+def test_more_starts_never_end_lower():
+    table = simulate([[0, 0.5, 0.1], [0.3, 0, 0.4], [0, 0, 0]], 40, 5, 3, gaps=(1, 1))
+    moves = [(1, 2), (1, 3), (2, 1), (2, 3)]
+    with warnings_allowed():
+        fits = [
+            phfit.MultiStateFitter(moves, n_phases=2, n_starts=n).fit(table) for n in (2, 6, 14)
+        ]
+    assert [fit.n_starts_ for fit in fits] == [2, 6, 14]
+    assert np.diff([fit.log_likelihood_ for fit in fits]).min() > -1e-4
 
 
 def test_a_search_on_a_sample_ends_at_the_maximum_of_all(monkeypatch):
