@@ -226,4 +226,6 @@ def test_a_move_into_the_same_state_keeps_its_name_in_a_file(tmp_path):
     loaded = phfit.load(fit.save(tmp_path / "fit.json"))
     assert loaded.summary["estimate"]["scale[a->a]"] == pytest.approx(3)
     assert_allclose(loaded.predict_visits([np.inf]), [[1, 1]], rtol=1e-3)
-    assert "0.167" in [text.get_text() for text in loaded.plot_graph().texts]
+    ended = -np.expm1(-6 / np.array([3, 4]))  # by the longest stay, for each of the two means
+    rate = ended[0] / (ended @ [3, 4])
+    assert f"{rate:.3g}" in " ".join(text.get_text() for text in loaded.plot_graph().texts)
