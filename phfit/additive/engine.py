@@ -17,6 +17,7 @@ from phfit.additive.likelihood import AdditiveLikelihood
 from phfit.additive.pooling import POOLS, pooled_variances
 
 _MOST_STEPS, _UPDATES = 200, 6
+_SETTLED = 0.02  # a change in every log variance below which the next step comes first
 _LEAST, _MOST = 1e-8, 100.0  # of a variance
 # A smooth term keeps at least this many degrees of freedom, or its band would be that of a line.
 _LEAST_FREEDOM = 1.0
@@ -41,10 +42,12 @@ def first_variances(layout: Layout) -> Array:
     return np.square(typical)
 
 
-def cholesky(matrix: Array) -> Array:
-    """The lower factor of a posterior precision, which rounding may have made singular."""
+def cholesky(matrix: Array, diagonal: Array | float = 0.0) -> Array:
+    """The lower factor of a matrix plus a diagonal, which rounding may have made singular."""
     for ridge in (0, 1e-10, 1e-6):
-        factor, failed = lapack.dpotrf(matrix + np.diag(ridge * np.diag(matrix)), lower=True)
+        total = matrix.copy()
+        np.fill_diagonal(total, (np.diag(matrix) + diagonal) * (1 + ridge))
+        factor, failed = lapack.dpotrf(total.T, lower=True, overwrite_a=True)
         if not failed:
             return factor
     raise ModelError("The fit broke down. Look for covariates and offsets with wild values.")
@@ -90,13 +93,17 @@ class _Prior:
 
     def step(self, vector: Array, gradient: Array, information: Array, updates: int) -> Array:
         """The mode of the likelihood's quadratic approximation, after updates of the variances."""
-        for remaining in reversed(range(1 + updates * self._is_free.any())):
-            factor = cholesky(information + np.diag(precision := self.precision))
+        remaining = updates * self._is_free.any()
+        while True:
+            factor = cholesky(information, precision := self.precision)
             slope = gradient - precision * (vector - self.mean)
             mode = vector + cho_solve((factor, True), slope, check_finite=False)
-            if remaining:
-                self._update(mode, (lapack.dtrtri(factor, lower=True)[0] ** 2).sum(axis=0))
-        return mode
+            if not remaining:
+                return mode
+            earlier, root = self.variances, lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+            self._update(mode, np.einsum("ij,ij->j", root, root))
+            is_settled = np.abs(np.log(self.variances / earlier)).max() < _SETTLED
+            remaining = 0 if is_settled else remaining - 1
 
 
 def estimated(

@@ -119,9 +119,10 @@ class AdditiveLikelihood:
         self._edges[:, -1] = np.inf
         lower, time = event_bounds(data)
         order = np.argsort(time, kind="stable")
+        size = max(_ROWS_IN_BLOCK, 8 * layout.size)  # each block also pays for a whole information
         self._blocks = [
             self._block(data, rows, lower[rows], time[rows])
-            for rows in np.array_split(order, -(-len(data) // _ROWS_IN_BLOCK))
+            for rows in np.array_split(order, -(-len(data) // size))
         ]
 
     def _mean_basis(self, basis: SplineBasis) -> Array:

@@ -17,9 +17,9 @@ from phfit.data.observations import Observations
 _EXACT_COLUMNS, _SUMMED_COLUMNS = 150, 150
 
 
-def _inverse(precision: Array) -> Array:
-    root = lapack.dtrtri(cholesky(precision), lower=True)[0]
-    return root.T @ root
+def _inverse(matrix: Array, diagonal: Array | float = 0.0) -> Array:
+    lower = lapack.dpotri(cholesky(matrix, diagonal), lower=True, overwrite_c=True)[0]
+    return lower + np.tril(lower, -1).T
 
 
 def _score_products(
@@ -45,9 +45,9 @@ def _score_products(
     return of_rows, (of_groups + totals.T @ totals) * len(copies) / max(len(copies) - 1, 1)
 
 
-def _upper_tail(statistic: float, weights: Array) -> float:
-    """That of a weighted sum of squared normals, by a chi-square with its first three moments."""
-    first, second, third = (float(np.sum(weights**k)) for k in (1, 2, 3))
+def _upper_tail(statistic: float, form: Array) -> float:
+    """That of a quadratic form in normals, by a chi-square with its first three moments."""
+    first, second, third = np.trace(form), np.sum(form * form.T), np.sum(form @ form * form.T)
     if third <= 0:
         return np.nan
     freedom = second**3 / third**2
@@ -72,7 +72,7 @@ class Posterior:
             self._of_groups = of_groups if data.robust else None
         ends = np.cumsum([len(own) for own in informations])[:-1]
         pairs = zip(informations, np.split(self.precision, ends), strict=True)
-        self._inverse = block_diag(*(_inverse(own + np.diag(prior)) for own, prior in pairs))
+        self._inverse = block_diag(*(_inverse(own, prior) for own, prior in pairs))
 
     @cached_property
     def covariance(self) -> Array:
@@ -117,9 +117,9 @@ class Posterior:
         for mine in (blocks == block for block in np.unique(blocks)):
             ridge[mine] = np.linalg.eigvalsh(information[np.ix_(mine, mine)])[-2:][0]
         ridge = np.maximum(ridge, 1e-6 * prior)
-        root = lapack.dtrtri(cholesky(information + np.diag(ridge)), lower=True)[0]
-        statistic = float(np.sum((root @ score) ** 2))
-        return statistic, _upper_tail(statistic, np.linalg.eigvalsh(root @ spread @ root.T))
+        weights = _inverse(information, ridge)
+        statistic = float(score @ weights @ score)
+        return statistic, _upper_tail(statistic, weights @ spread)
 
     def variance_limits(self, places: Array, z: float) -> tuple[float, float, float]:
         """The error and the limits of the prior variance that some coefficients share.
