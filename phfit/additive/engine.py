@@ -93,7 +93,7 @@ class _Prior:
 
     def step(self, vector: Array, gradient: Array, information: Array, updates: int) -> Array:
         """The mode of the likelihood's quadratic approximation, after updates of the variances."""
-        remaining = updates * self._is_free.any()
+        remaining = updates if self._is_free.any() else 0
         while True:
             factor = cholesky(information, precision := self.precision)
             slope = gradient - precision * (vector - self.mean)
