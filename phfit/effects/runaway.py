@@ -25,7 +25,7 @@ from phfit.numerics.quasi_newton import climb, curvature
 
 _INFLATED = 30.0  # times its usual variance: such an effect is looked into
 _LEVEL = 0.02  # a smaller fall of the log-likelihood is none
-_FAR, _FURTHEST = 10.0, 25.0  # in log ratios between the extreme rows
+_FAR, _FURTHEST = 10.0, 25.0  # in log ratios over a column's range
 _MOST_LIMITS = 40
 
 

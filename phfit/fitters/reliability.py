@@ -104,7 +104,8 @@ class Reliability(Diagnostics):
             Lengths of time from now. Each row counts all failures from now up to its horizon.
         fleet : DataFrame, dict or array_like, optional
             The units in service: a table with their ages and any covariates, or their ages alone.
-            By default, the fit's own censored units, each as it was last seen.
+            By default, the fit's own censored units, each as it was last seen. Of several rows
+            with one ``id_col``, the latest is used.
         level : float
             The chance that the interval holds the count.
         age_col : str, optional
