@@ -12,6 +12,7 @@ from benchmarks import (
     coverage,
     decisions,
     features,
+    fine_gray,
     forecasts,
     hidden_states,
     optimum,
@@ -21,6 +22,7 @@ from benchmarks import (
     raw_tables,
     reading,
     scaling,
+    stays,
     terms,
     workloads,
 )
@@ -43,6 +45,10 @@ SECTIONS = {
     "panel-msm": panel.against_msm,
     "panel-visits": panel.visits,
     "answers": answers.run,
+    "fine-gray": fine_gray.against_cmprsk,
+    "fine-gray-rows": fine_gray.rows,
+    "stays": stays.real_data,
+    "stays-rows": stays.growth,
     "reading": reading.run,
     "bootstrap": features.bootstrap,
     "rounded": workloads.rounded,
@@ -76,6 +82,10 @@ STUDIES = {
     "tables-coverage": raw_tables.coverage,
     "panel-search": panel.search,
     "panel-coverage": panel.coverage,
+    "fine-gray-coverage": fine_gray.coverage,
+    "calibration": fine_gray.calibration,
+    "calibration-cv": fine_gray.cross_validated_calibration,
+    "stays-coverage": stays.coverage,
     "level": coverage.test_of_fit,
 }
 

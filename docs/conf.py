@@ -35,7 +35,10 @@ html_css_files = ["style.css"]
 html_copy_source = html_show_copyright = False
 
 CONTENTS = {
-    "Tutorials": ["docs/tutorials/field-failures", "docs/tutorials/clinical", "docs/tutorials/vhf"],
+    "Tutorials": [
+        f"docs/tutorials/{name}"
+        for name in ("field-failures", "clinical", "raw-table", "multi-state", "vhf")
+    ],
     "Manual": [
         f"docs/{name}"
         for name in (
