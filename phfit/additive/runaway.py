@@ -58,7 +58,7 @@ def with_runaways(
             continue
         columns = data.designs[:, layout.covariates.spans[k]]
         for j, places in enumerate(family.split(np.arange(len(theta)))[1][:, layout.owners == k]):
-            if not share_a_value(columns[data.cause == j] / columns.std(axis=0)):
+            if not share_a_value(columns[data.cause == j]):
                 continue
             effects = layout.whitenings[k] @ theta[places]
             times = _own_hazards(family, theta, data, j) / np.exp(columns @ effects)

@@ -36,8 +36,8 @@ def extreme_notes(frame: pd.DataFrame, covariates: Covariates | None, designs: A
                 if (far := _far_rows(designs[:, span.start + k])).any():
                     rest = series[~far]
                     notes[name] = (
-                        f"Column {name!r} has {listed(series[far].unique(), 3)} in "
-                        f"{rows_named(series, far)}, where all other values lie between "
+                        f"Column {name!r} has {listed(series[far].unique(), 3)} "
+                        f"({rows_named(series, far)}), where all other values lie between "
                         f"{rest.min():.4g} and {rest.max():.4g}. Such a value alone can decide the "
                         "column's effect. If it is a code for a missing value, or a slip, correct "
                         "it or remove the row; if it is real, transform the column."

@@ -184,10 +184,11 @@ class EffectsFamily(Searchable):
     def effect_steps(self, terms: Terms) -> Array:
         """The size of each at which risks differ by a factor of about e over its column's range.
 
-        The range leaves out the outer tenths of the different values, which may be wild.
+        The range leaves out the outer tenths of the different values, which may be wild. A
+        column of a resample may have none.
         """
         scales, values = (terms.log_time_sd(), 1, 1), map(np.unique, self.designs.T)
-        ranges = np.array([x[-1 - len(x) // 10] - x[len(x) // 10] for x in values])
+        ranges = np.array([x[-1 - len(x) // 10] - x[len(x) // 10] or 1 for x in values])
         pairs = zip(self._blocks, scales, strict=True)
         return np.concatenate([np.tile(s / ranges[b.positions], b.shape[1]) for b, s in pairs])
 

@@ -92,8 +92,10 @@ def edges_at(
 
 
 def share_a_value(rows: Array) -> bool:
-    """Whether some score has one value in all these rows, of columns whose spreads are about 1."""
-    own = _with_ones(rows)
+    """Whether some weighted sum of the columns has one value in all these rows."""
+    if len(rows) <= rows.shape[1] or not (ranges := np.ptp(rows, axis=0)).all():
+        return bool(rows.shape[1])
+    own = (rows - rows.mean(axis=0)) / ranges
     return bool(np.linalg.eigvalsh(own.T @ own)[0] <= 1e-10 * len(own))
 
 
@@ -105,10 +107,10 @@ def _may_run_off(
     usual = np.sum(slopes @ family.metric(theta, terms)[-count:, -count:] * slopes, axis=1)
     if (np.sum((slopes @ factor[-count:]) ** 2, axis=1) > _INFLATED * usual).any():
         return True
-    is_timed, spread = event_bounds(data)[0] > 0, data.designs.std(axis=0)
+    is_timed = event_bounds(data)[0] > 0
     failures = (data.designs[is_timed & (data.cause == j)] for j in range(len(data.causes)))
     places = [family.covariates.positions(role) for role in family.covariates.roles]
-    return any(share_a_value((rows / spread)[:, own]) for rows in failures for own in places)
+    return any(share_a_value(rows[:, own]) for rows in failures for own in places)
 
 
 class _Profiles:

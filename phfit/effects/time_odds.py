@@ -31,13 +31,18 @@ class TimeOddsFamily(EffectsFamily):
         return _TimeOddsLikelihood(self, terms, refinement)
 
     def without_effects(self, theta: Array, data: Observations, terms: Terms) -> Terms:
-        # A row without a cause is divided by its mean stretch.
+        # A unit without a cause is divided by its mean stretch, and all its rows alike.
+        cause = data.cause
+        if data.unit is not None:
+            of_unit = np.full(data.unit.max() + 1, cause.min())
+            np.maximum.at(of_unit, data.unit, cause)
+            cause = of_unit[data.unit]
         regression = self.regression(theta, 1)
         shift, tilt = regression.offsets(data.designs)
         chances = np.exp(tilt[:, :-1]) * regression.baseline.cause_probabilities()
         mean = (shift * chances).sum(axis=1) / np.maximum(chances.sum(axis=1), 1e-300)
-        own = shift[np.arange(len(data)), data.cause.clip(0)]
-        factor = np.exp(-np.where(data.cause >= 0, own, mean))[terms.row]
+        own = shift[np.arange(len(data)), cause.clip(0)]
+        factor = np.exp(-np.where(cause >= 0, own, mean))[terms.row]
         return replace(terms, time=terms.time * factor, lower=terms.lower * factor)
 
     def warnings(self, theta: Array, data: Observations) -> list[str]:

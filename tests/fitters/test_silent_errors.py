@@ -128,3 +128,31 @@ def test_any_joblib_backend(vhf):
 def test_too_many_phases_are_refused_before_their_matrix_is_made():
     with pytest.raises(phfit.ModelError, match="above the limit"):
         phfit.CanonicalCoxian(np.ones(200_000), np.full(200_000, 5e-6))
+
+
+def test_the_chosen_order_and_the_reading_of_ties_ignore_the_scale_of_survey_weights(vhf):
+    survey = {"weights_col": "w", "robust": True}
+    plain = phfit.select_order(vhf, 2, cv=2).table
+    pd.testing.assert_frame_equal(
+        phfit.select_order(vhf.assign(w=1000), 2, cv=2, **survey).table, plain
+    )
+    untied = pd.DataFrame({"time": [3, 4, 6, 9, 10, 14, 15, 20, 25], "cause": [1] * 8 + [0]})
+    assert (
+        phfit.AutoFitter().fit(untied.assign(w=[50, 900] * 4 + [1]), **survey).resolution_ is None
+    )
+
+
+def test_a_survey_is_described_and_forecast_in_the_populations_units(vhf, capsys):
+    fit = phfit.CoxianFitter(1).fit(vhf.assign(w=1000), weights_col="w", robust=True)
+    fit.print_summary()
+    text = capsys.readouterr().out
+    assert "369,000 units in 369 rows" in text and "information of 325 events" in text
+    assert fit.forecast(100).attrs["n_units"] == 44_000
+
+
+def test_intervals_determine_no_more_parameters_than_there_are_of_them():
+    cells = pd.DataFrame({"lower": range(5), "time": [1, 2, 3, 4, 4], "cause": [1, 1, 1, 1, 0]})
+    counts = [3000, 500, 2500, 800, 3200]
+    with warnings_allowed():
+        fit = phfit.AutoFitter().fit(cells, lower_bound_col="lower", weights_col=counts)
+    assert fit.n_parameters_ <= 4
