@@ -13,6 +13,7 @@ from phfit._types import Array, Label
 from phfit.data.cohort import Cohort
 from phfit.data.designs import representative_rows
 from phfit.data.stay_rows import RESET, Stays
+from phfit.inference.bands import normal_quantile
 from phfit.inference.bootstrap import Plan, replicate, resampled, whole_counts
 from phfit.models.base import Model
 from phfit.models.laws import Law as Sojourn
@@ -185,6 +186,14 @@ class StaysResult(OfStays, ModelResult):
         ]
         return np.linalg.norm(parts, axis=0)
 
+    def edges(self, level: float) -> list[Process]:
+        fitted = [fit.regression for fit in self.origins]
+        return [
+            self._of([*fitted[:k], edge, *fitted[k + 1 :]])
+            for k, fit in enumerate(self.origins)
+            for edge in fit.edges(level)
+        ]
+
     def resample(self, statistic: Statistic, plan: Plan) -> tuple[Array, int]:
         stays, graph = self.stays().on_clock(self.clock), self.graph
         whole_counts(stays.independent_groups()[1])
@@ -216,14 +225,23 @@ class StaysResult(OfStays, ModelResult):
         def means(regression: Regression) -> Array:
             return np.array([regression.unit(row[None]).mean() for row in designs])
 
-        def of_running(process: Process) -> Array:
+        def of_all(process: Process) -> Array:
+            if self.clock == RESET:
+                return np.column_stack([means(law.regression) for law in process.laws])
             seen = self.description
             return mean_stays(process, designs, seen.first_entry, seen.last_time)
 
-        if self.clock != RESET:
-            return of_running(self.predictor), self.standard_errors(of_running)
-        estimate = np.column_stack([means(fit.regression) for fit in self.origins])
-        return estimate, np.column_stack([fit.standard_errors(means) for fit in self.origins])
+        estimate = of_all(self.predictor)
+        if self.clock == RESET:
+            errors = np.column_stack([fit.standard_errors(means) for fit in self.origins])
+        else:
+            errors = self.standard_errors(of_all)
+        # An effect that runs off has no error, so it gets one whose limits reach its edges.
+        with np.errstate(all="ignore"):
+            for edge in self.edges(0.95):
+                reach = estimate * np.abs(np.log(of_all(edge) / estimate)) / normal_quantile(0.95)
+                errors = np.hypot(errors, np.where(np.isnan(reach), 0, reach))
+        return estimate, errors
 
     def arrows(self, design: Array | None) -> Arrows:
         where = ""

@@ -229,3 +229,20 @@ def test_a_move_into_the_same_state_keeps_its_name_in_a_file(tmp_path):
     ended = -np.expm1(-6 / np.array([3, 4]))  # by the longest stay, for each of the two means
     rate = ended[0] / (ended @ [3, 4])
     assert f"{rate:.3g}" in " ".join(text.get_text() for text in loaded.plot_graph().texts)
+
+
+def test_a_group_that_never_makes_a_move_has_a_one_sided_limit():
+    new = pd.DataFrame({"id": np.arange(40) + 1000, "start": 0.0, "stop": 10.0, "new": 1})
+    ill = new[:5].assign(id=lambda t: t["id"] + 40, from_state="ill", cause="dead", stop=3.0)
+    well = new.assign(from_state="well", cause="censored")
+    table = pd.concat([illness_and_death(100).assign(new=0), well, ill])
+    with pytest.warns(phfit.ConvergenceWarning, match="new"):
+        fit = phfit.IndependentRisksFitter("exponential").fit_paths(
+            table, hazard_formula="new", **STOPS
+        )
+    band = fit.confidence_bands([10], {"new": 1}, kind="first_passage", start="well")
+    assert (
+        0.06 < band["upper"][STATES.index("ill")] < 0.1
+    )  # no event in 40 has the exact limit 0.088
+    with warnings_allowed():
+        assert fit.mean_sojourns({"new": 1}).loc[(0, "well"), "lower"] < 400
