@@ -53,6 +53,7 @@ class Climbs:
         self._climbers = Climbers(width, family.size, max(control.tol, _TOLERANCE * self._scale))
         self._going: dict[int, _Climb] = {}  # by place, the oldest first
         self._begun, self._last_gain, self._best = 0, 0, -math.inf
+        self._is_interior = False  # whether the best so far has no handicap
         self._ends: list[float] = []
         self.judged: list[tuple[float, Ascent]] = []
 
@@ -97,9 +98,8 @@ class Climbs:
                 # with a Newton step before it sets the mark for others.
                 theta = self._family.off_boundary(ascent.theta, 1e-4)
                 plain = self._family.metric(theta, self._nodes)
-                self._launch(
-                    [place], theta[None], newton_metric(self._objective, theta, plain)[None]
-                )
+                metric = newton_metric(self._objective, theta, plain)
+                self._launch([place], theta[None], metric[None])
                 climb.first_part, climb.past = ascent, (-math.inf, -math.inf)
                 return
             self.judged += [(standing, ascent)] * is_over
@@ -109,9 +109,8 @@ class Climbs:
         del self._going[place]
         if is_over:
             self._ends.append(ascent.value)
-            self._last_gain = (
-                self._begun if standing > self._best + _WORTHWHILE else self._last_gain
-            )
+            if standing > self._best + _WORTHWHILE:
+                self._last_gain, self._is_interior = self._begun, standing == ascent.value
             self._best = max(self._best, standing)
             for later in (each for each in self._going.values() if each.number > climb.number):
                 later.record = max(later.record, standing)
@@ -122,7 +121,9 @@ class Climbs:
         climbers, width = self._climbers, len(self._climbers.going)
         with progress_bar(None, "starts", self._control.progress) as bar:
             while True:
-                wanted = max(min(most, self._last_gain + patience) - self._begun, 0)
+                # Where the leader is degenerate, interior maxima are few and take longer to find.
+                last = self._last_gain + (1 if self._is_interior else 2) * patience
+                wanted = max(min(most, last) - self._begun, 0)
                 if free := [place for place in range(width) if place not in self._going][:wanted]:
                     self._begin(free)
                     bar.update(len(free))
@@ -133,10 +134,8 @@ class Climbs:
                         break
                 heights = climbers.heights.tolist()
                 for place, climb in list(self._going.items()):
-                    pace, climb.past = (
-                        heights[place] - climb.past[0],
-                        (climb.past[1], heights[place]),
-                    )
+                    pace = heights[place] - climb.past[0]
+                    climb.past = climb.past[1], heights[place]
                     # Far behind, a rough value will do; a leader goes on until it converges.
                     lag = max(climb.record - heights[place], 0)
                     least = lag / 40 + (0 if climb.first_part else SAME_OPTIMUM * self._scale)
