@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -22,19 +23,12 @@ from benchmarks.common import (
     verdict,
 )
 from benchmarks.release import ROOT
+from phfit._text import counted
 from phfit.data.likelihood_terms import likelihood_terms
 from phfit.data.options import DataOptions
 from phfit.data.tables import observe
 from phfit.phase_type.family import CoxianFamily
 from phfit.phase_type.likelihood import pack
-
-COMPILE_ALL = """
-import time, phfit
-from numba.core import event
-with event.install_timer("numba:compile", print):
-    frame = phfit.datasets.load_mgus2()
-    phfit.SemiMarkovFitter(2, n_starts=1, max_iter=3).fit(frame, formula="age")
-"""
 
 
 def kernel() -> None:
@@ -108,39 +102,41 @@ def phases() -> None:
         )
 
 
-def _python(*words: str, **variables: str) -> str:
-    # A warm run finds its byte code, as after an installation.
+def _process(words: Sequence[str], cache: str) -> tuple[float, str]:
+    """The processor time of a whole Python process, and what it said on standard error."""
+    # Byte code is kept, as after an installation.
     environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
-    return subprocess.run(
+    before = os.times()
+    done = subprocess.run(
         [sys.executable, *words],
         cwd=ROOT,
-        env=environment | variables,
+        env=environment | {"NUMBA_CACHE_DIR": cache},
         capture_output=True,
         text=True,
         check=True,
-    ).stdout
+    )
+    return sum(os.times()[2:4]) - sum(before[2:4]), done.stderr
 
 
 def startup() -> None:
-    """Whole processes, warm and by turns, and the one compilation of the kernels."""
+    """Whole processes: the report's first run, which compiles, and then warm ones by turns."""
     with tempfile.TemporaryDirectory() as folder:
+        report = "-m", "phfit", "report", "datasets/vhf.csv", "-o", f"{folder}/page.html"
         commands = {
             "import pandas": ("-c", "import pandas"),
             "import phfit": ("-c", "import phfit"),
             "phfit --help": ("-m", "phfit", "--help"),
-            "the VHF report": (
-                "-m",
-                "phfit",
-                "report",
-                "datasets/vhf.csv",
-                "-o",
-                f"{folder}/p.html",
-            ),
+            "the VHF report": report,
         }
-        rounds = [[timed(partial(_python, *c), 1)[0] for c in commands.values()] for _ in range(8)]
-        compiling = float(_python("-c", COMPILE_ALL, NUMBA_CACHE_DIR=folder))
-    medians = np.median(rounds[1:], axis=0)
-    header("command", "seconds", "times import pandas")
-    for name, seconds in zip(commands, medians, strict=True):
-        row(name, seconds, seconds / medians[0])
-    print(f"\nCompiling the kernels with an empty cache takes {compiling:.3g} s.")
+        _process(("-m", "compileall", "-q", "phfit"), folder)
+        first, said = _process(report, folder)
+        rounds = [[_process(words, folder)[0] for words in commands.values()] for _ in range(5)]
+    seconds = dict(zip(commands, np.median(rounds, axis=0), strict=True)) | {"its first run": first}
+    header("command", "processor seconds", "times import pandas", "target")
+    for name, own in seconds.items():
+        ratio, most = (
+            own / seconds["import pandas"],
+            {"the VHF report": 9, "its first run": 30}.get(name),
+        )
+        row(name, own, ratio, "" if most is None else f"{most}: {verdict(ratio <= most)}")
+    print(f"\nThe first run said that it was compiling {counted(said.count('compiling'), 'time')}.")

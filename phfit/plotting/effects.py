@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -29,7 +30,26 @@ if TYPE_CHECKING:
 
 _LABEL_WIDTH = 30  # characters
 _WIDEST = 50.0  # an interval that passes this ratio, and every estimate, ends in an arrow
-_SHIFTS = (0, 1 / 3, -1 / 3, 1 / 6, -1 / 6, 1 / 2, -1 / 2)  # of successive fits, within a row
+
+
+@dataclass(eq=False)
+class _Forest(Layer):
+    """The rows, the kinds of ratio and the places within a row that an Axes has so far."""
+
+    rows: list[tuple[str, str]] = field(default_factory=list)
+    kinds: list[str] = field(default_factory=list)
+    offsets: list[float] = field(default_factory=list)
+
+    def place(self, count: int) -> list[float]:
+        """Where more series lie within a row: evenly at first, and later where there is room."""
+        if not self.offsets:
+            self.offsets = list(0.75 * (np.arange(count) - (count - 1) / 2) / count)
+            return self.offsets
+        spots = np.linspace(0.4, -0.4, 33)
+        for _ in range(count):
+            room = np.abs(spots[:, None] - self.offsets).min(axis=1).clip(max=0.22)
+            self.offsets = [*self.offsets, spots[np.argmax(room - 0.2 * np.abs(spots))]]
+        return self.offsets[-count:]
 
 
 def _labels(effects: pd.DataFrame) -> list[tuple[str, str]]:
@@ -55,7 +75,7 @@ def _axis_label(kinds: list[str]) -> str:
         kinds = [kind for kind in kinds if kind != "odds ratio of cure"]
     *others, last = kinds
     text = f"{', '.join(others)} or {last}" if others else last
-    return textwrap.fill(f"{text}, with 95% interval", 56)
+    return textwrap.fill(f"{text}, with 95% interval", 64)
 
 
 def forest_size(effects: pd.DataFrame) -> tuple[float, float]:
@@ -110,11 +130,14 @@ def plot_forest(
     """
     effects = readable_effects(summary, covariates)
     ax = new_axes(ax, forest_size(effects))
-    earlier, labels, series = layers_of(ax), _labels(effects), _series(effects, prefix)
-    old_rows = earlier[-1].rows if earlier else []
+    labels, series = _labels(effects), _series(effects, prefix)
+    *_, old = _Forest(), *(each for each in layers_of(ax) if isinstance(each, _Forest))
     kinds = list(dict.fromkeys(kind for kind, _ in series))
-    layer = Layer(options=options, rows=list(dict.fromkeys([*old_rows, *labels])))
-    layer.kinds = list(dict.fromkeys([*(earlier[-1].kinds if earlier else []), *kinds]))
+    layer = _Forest(options=options, offsets=old.offsets)
+    layer.rows, layer.kinds = (
+        [*dict.fromkeys(old.rows + labels)],
+        [*dict.fromkeys(old.kinds + kinds)],
+    )
     keys = sorted(dict.fromkeys(series), key=lambda key: kinds.index(key[0]))
     names = [
         ", ".join(filter(None, [kind * (len(kinds) > 1), outcome])) or None
@@ -126,15 +149,15 @@ def plot_forest(
     outcomes = dict(zip(series, effects["outcome"], strict=True))
     causes = [int(text) if text.isdecimal() else text for text in map(outcomes.__getitem__, keys)]
     styles = layer.styles(ax, causes if len(kinds) == 1 and all(causes) else names)
+    offsets = layer.place(len(keys))
     ax.set_xscale("log")
     for j, (key, name, style) in enumerate(zip(keys, names, styles, strict=True)):
         own = np.array([each == key for each in series]) & ~is_reference
-        offset = 0.75 * (j - (len(keys) - 1) / 2 + _SHIFTS[len(earlier) % 7]) / len(keys)
-        _draw_series(ax, effects[own], places[own] + offset, marker(j), style["color"])
+        _draw_series(ax, effects[own], places[own] + offsets[j], marker(j), style["color"])
         layer.add(ax.plot([], [], marker=marker(j), color=style["color"], ms=4.5)[0], name)
     ax.plot(np.ones(is_reference.sum()), places[is_reference], "D", color=GREY, ms=3.5)
     ax.axvline(1, color=GREY, lw=0.8)
-    _draw_rows(ax, layer.rows, len(old_rows))
+    _draw_rows(ax, layer.rows, len(old.rows))
     ax.set_xlabel(_axis_label(layer.kinds))
     ratio_ticks(ax.xaxis, *ax.get_xlim())
     finish(ax, "above")

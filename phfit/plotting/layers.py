@@ -47,8 +47,7 @@ class Layer:
     """One plot's part in the legend and title. It holds no artist, so figures can be freed.
 
     ``name`` tells it from other layers where the user gave no label. ``notes`` are legend entries
-    that explain a kind of line, and ``ylabel`` is set where all layers agree on it. A forest
-    plot keeps the ``rows`` and the ``kinds`` of ratio that the Axes has so far.
+    that explain a kind of line, and ``ylabel`` is set where all layers agree on it.
     """
 
     title: str = ""
@@ -57,8 +56,6 @@ class Layer:
     ylabel: str = ""
     notes: list[tuple[str, Style]] = field(default_factory=list)
     risk_rows: list[RiskRow] = field(default_factory=list)
-    rows: list[tuple[str, str]] = field(default_factory=list)
-    kinds: list[str] = field(default_factory=list)
 
     def styles(self, ax: Axes, names: Sequence[Label]) -> list[Style]:
         """A style for each series, in colours that the Axes' other curves have not taken."""

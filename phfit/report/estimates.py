@@ -8,17 +8,17 @@ import pandas as pd
 from phfit._types import Array
 from phfit.data.cohort import Cohort
 from phfit.data.observations import Observations
-from phfit.models.regression import Predictor, Request
+from phfit.models.regression import Request
 from phfit.nonparametric.reference import round_times
 from phfit.plotting.curves import Line
 from phfit.reliability.lives import LifeCurves
 from phfit.report.compared import ComparedModel
 from phfit.report.subsets import Subset
-from phfit.results.model_result import DRAWN_UNITS, Statistic
+from phfit.results.model_result import Statistic, few_for_errors
 from phfit.results.observed import observed_curves
 
 _ROWS, _MOST_FAILURES = 7, 0.95
-_UNIT_CURVES, LEAST_UNITS = 20_000, 100
+_UNITS = 500  # for errors, as in a fit's own bands
 _KIND = "cumulative_incidence"
 _YEAR = {"days": 365, "weeks": 52, "months": 12}
 
@@ -55,36 +55,28 @@ def risk_horizon(data: Observations, times: Array) -> float:
     return float(min(followed, key=lambda time: abs(time - aim), default=aim))
 
 
-def _few_units(model: ComparedModel, rows: Subset) -> Cohort:
-    """Units enough for errors, which take two curves for each parameter."""
-    size = sum(len(component.values) for component in model.result.components)
-    return rows.cohort(model, int(np.clip(_UNIT_CURVES // size, LEAST_UNITS, DRAWN_UNITS)))
-
-
 def banded(model: ComparedModel, rows: Subset, stated: Array) -> tuple[Line, pd.DataFrame]:
     """The incidences with their 95% limits: a curve to draw, and a table at the ``stated`` times.
 
-    With covariates they are the units' mean.
+    With covariates they are the units' mean. The errors, which are most of the work, serve both.
     """
-    drawn, few, result = rows.steps.drawing_times(90), _few_units(model, rows), model.result
-    times = np.append(drawn, stated)
-    values, request = rows.incidence(model, times), Request(_KIND, times, since=few.since)
-    if model.dataset.covariates is not None and not rows.is_open(model):
-        of_all = Request(_KIND, stated, *result.population(), few.since)
-        values[len(drawn) :] = result.curves(of_all)[0]
+    drawn, cohort, result = rows.steps.drawing_times(90), rows.cohort(model), model.result
+    request = Request(_KIND, np.append(drawn, stated), since=cohort.since)
+    values = rows.incidence(model, request.times)[None]
+    if len(stated) and model.dataset.covariates is not None and not rows.is_open(model):
+        of_all = Request(_KIND, stated, *result.population(), cohort.since)
+        values[:, len(drawn) :] = result.curves(of_all)
 
-    def statistic(own: Request) -> Statistic:
-        def curves(predictor: Predictor) -> Array:
-            return observed_curves(predictor, few, _KIND, own.times)[None]
+    def statistic(own: Request, units: Cohort = cohort) -> Statistic:
+        return lambda predictor: observed_curves(predictor, units, _KIND, own.times)[None]
 
-        if model.dataset.covariates is None:
-            return curves
-        scale = rows.incidence(model, own.times) / np.maximum(curves(result.regression), 1e-300)
-        return lambda predictor: scale * curves(predictor)
-
-    limits = result.limits(request, values[None], 0.95, statistic)
-    lower, upper = result.widened(request, values[None], limits, 0.95, statistic(request))
-    shown, tabulated = np.split(np.array([values, lower[0], upper[0]]), [len(drawn)], axis=1)
+    # Each parameter costs two curves for every unit, and smooth terms have hundreds.
+    few = cohort.thinned(_UNITS if model.has_plain_terms else few_for_errors(cohort.designs))
+    limits = result.limits(
+        request, values, 0.95, statistic, lambda x: result.rough(statistic(x, few))
+    )
+    lower, upper = result.widened(request, values, limits, 0.95, statistic(request))
+    shown, tabulated = np.split(np.concatenate([values, lower, upper]), [len(drawn)], axis=1)
     index = pd.MultiIndex.from_product([stated, rows.data.causes], names=["time", "cause"])
     table = pd.DataFrame(tabulated.reshape(3, -1).T, index, list(Life._fields))
     return Line(model.name, drawn, shown[0], (shown[1], shown[2])), table
@@ -92,8 +84,7 @@ def banded(model: ComparedModel, rows: Subset, stated: Array) -> tuple[Line, pd.
 
 def median_life(model: ComparedModel, rows: Subset) -> Life:
     """The time by which half of the units have failed, from any cause."""
-    half, few = np.array([0.5]), LifeCurves(model.result, _few_units(model, rows))
-    median = LifeCurves(model.result, rows.cohort(model)).quantiles(half, -1)[0]
-    lower, upper = few.quantile_limits(half, own := few.quantiles(half, -1), -1, 0.95)
-    scale = median / own[0] if np.isfinite(median + own[0]) and own[0] > 0 else 1.0
-    return Life(*map(float, (median, min(scale * lower[0], median), max(scale * upper[0], median))))
+    curves, half = LifeCurves(model.result, rows.cohort(model)), np.array([0.5])
+    median = curves.quantiles(half, -1)
+    lower, upper = curves.quantile_limits(half, median, -1, 0.95)
+    return Life(float(median[0]), float(lower[0]), float(upper[0]))

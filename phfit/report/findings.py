@@ -7,7 +7,7 @@ import pandas as pd
 
 from phfit._text import counted, listed
 from phfit.nonparametric.reference import AALEN_JOHANSEN
-from phfit.report import binning, estimates, proportionality
+from phfit.report import binning, proportionality
 from phfit.report.export import rounded
 from phfit.report.recommendation import better_effects
 from phfit.report.study import Study
@@ -127,11 +127,8 @@ def of_shortcuts(study: Study) -> list[str]:
             f"For figures and distances, a curve is averaged over at most {DRAWN_UNITS:,} units, "
             "weighted to have the covariate means of all."
         )
-    if rows.data.covariates is not None and len(rows.data) > estimates.LEAST_UNITS:
-        text.append(
-            "With many parameters, the errors of the first screen's averages come from a like "
-            f"sample of at least {estimates.LEAST_UNITS} units."
-        )
+    if rows.data.covariates is not None:
+        text.append("The errors of averaged curves come from a smaller sample of like units.")
     if not rows.data.is_complete and len(rows.data) > _MANY_ENDS:
         text.append(
             "Where intervals have thousands of ends, the NPMLE rounds them to 400 quantiles."

@@ -27,7 +27,7 @@ class Subset:
     data: Observations
     marks: Array | None = None  # the times of the numbers at risk
     mask: Array | None = None
-    _cohorts: dict[tuple[ComparedModel, int], Cohort] = field(default_factory=dict)
+    _cohorts: dict[ComparedModel, Cohort] = field(default_factory=dict)
 
     @cached_property
     def steps(self) -> Steps:
@@ -50,16 +50,16 @@ class Subset:
             return self.steps
         return replace(self.steps.thinned(MEASURED_STEPS // 2), exact=False)
 
-    def cohort(self, model: ComparedModel, most: int = DRAWN_UNITS) -> Cohort:
+    def cohort(self, model: ComparedModel) -> Cohort:
         """The units whose curves the steps estimate, with a model's covariates."""
-        if (key := (model, most)) not in self._cohorts:
+        if model not in self._cohorts:
             rows = model.dataset.data
             if rows.covariates is None:
-                self._cohorts[key] = Cohort.closed(self.steps.since, no_covariates(), np.ones(1))
+                self._cohorts[model] = Cohort.closed(self.steps.since, no_covariates(), np.ones(1))
             else:
                 rows = rows if self.mask is None else rows.take(self.mask)
-                self._cohorts[key] = Cohort.of(rows, most)
-        return self._cohorts[key]
+                self._cohorts[model] = Cohort.of(rows, DRAWN_UNITS)
+        return self._cohorts[model]
 
     def is_open(self, model: ComparedModel) -> bool:
         """Whether units enter late or change, in a way that matters to a model's mean curves."""

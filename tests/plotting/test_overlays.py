@@ -122,6 +122,8 @@ def test_a_forest_names_its_kinds_and_shares_rows(ax):
     assert ax.get_xlabel() == "hazard ratio or odds ratio of cure, with 95% interval"
     assert [tick.get_text() for tick in ax.get_yticklabels()] == ["x", "z"]
     assert len({line.get_color() for line in legend_of(ax).values()}) == 3
+    heights = [line.get_ydata()[0] % 1 for line in ax.lines if len(line.get_ydata()) == 1]
+    assert len(heights) == 3 and np.diff(sorted(heights)).min() > 0.15
 
 
 def test_censoring_marks_lie_on_the_steps(ax):

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import phfit
 from phfit.data.options import DataOptions
 from phfit.data.tables import observe
-from phfit.report import checking, estimates, export, figures, proportionality
+from phfit.report import checking, export, figures, proportionality
 from phfit.report.estimates import times_to_show
 from tests.support import warnings_allowed
 
@@ -138,13 +138,12 @@ def test_the_check_of_risks_agrees_with_scores_of_the_fit(named, mgus2):
     assert "For death by 120 months, the risks of held-out units improve" in words_of(named)
 
 
-def test_the_first_screens_averages_are_the_fits(named, monkeypatch):
+def test_the_first_screens_averages_are_the_fits(named):
     shown = named.tables["incidence"]
-    times, study = shown.index.unique("time").to_numpy(), named._study
-    bands = named.recommended_fit.confidence_bands(times, average=True).set_index(["time", "cause"])
-    monkeypatch.setattr(estimates, "_UNIT_CURVES", 0)
-    for table in (shown, estimates.banded(study.advice.model, study.pooled.rows, times)[1]):
-        assert np.allclose(table, bands.loc[shown.index], atol=3e-4, rtol=0)
+    bands = named.recommended_fit.confidence_bands(shown.index.unique("time"), average=True)
+    assert np.allclose(
+        shown, bands.set_index(["time", "cause"]).loc[shown.index], atol=3e-4, rtol=0
+    )
 
 
 @pytest.fixture(scope="module")
