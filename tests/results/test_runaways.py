@@ -128,3 +128,19 @@ def test_columns_that_are_nearly_the_same_are_still_not_determined():
             old_units().assign(x=x, y=x + 1e-3 * noise), hazard_formula="x + y"
         )
     assert (fit.summary.status == "not determined").all() and "infinity" not in fit.warnings_[-1]
+
+
+@pytest.mark.parametrize("formula", ["new + s(x)", "tv(new)"])
+def test_a_group_with_no_events_beside_penalised_terms(formula, tmp_path):
+    frame = with_survivors(old_units()).assign(x=np.sin(np.arange(140)))
+    fit = fitted(phfit.AutoFitter(), frame, hazard_formula=formula)
+    band = phfit.load(fit.save(tmp_path / "fit.json")).confidence_bands([10], NEW | {"x": 0})
+    assert band.upper[0] == pytest.approx(EXACT, rel=0.06)
+    assert fit.summary.loc["hazard[new, 1]", "ratio_lower"] == 0
+
+
+def test_a_level_that_a_fold_lacks():
+    frame = old_units().assign(new=lambda d: 1 * (d.index == d.cause.argmax()))
+    with warnings_allowed():
+        table = phfit.compare(frame, [phfit.AutoFitter()], hazard_formula="new", max_phases=1).table
+    assert np.isfinite(table["cv_log_likelihood"]).all()
