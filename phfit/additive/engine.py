@@ -54,13 +54,13 @@ def cholesky(matrix: Array, diagonal: Array | float = 0.0) -> Array:
 
 
 class _Prior:
-    """One cause's prior, about which the baseline's part is offset by its reference."""
+    """One cause's prior, which draws the baseline's change towards minus its ``pull``."""
 
-    def __init__(self, layout: Layout, reference: Array, variances: Array) -> None:
+    def __init__(self, layout: Layout, pull: Array, variances: Array) -> None:
         blocks = [each.block for each in layout.blocks]
         self.freedom = 0.0
         self.variances, self._block = variances, layout.places[2]
-        self.mean = np.append(np.zeros(layout.size), -reference)
+        self.mean = np.append(np.zeros(layout.size), -pull)
         self._is_free = np.array([block.deviation is None for block in blocks], dtype=bool)
         self._least = np.array([(x.name != "groups") * _LEAST_FREEDOM for x in blocks])
         pools = np.array([x.name * x.pooled for x in blocks], dtype=str)[self._block]
@@ -108,7 +108,7 @@ class _Prior:
 
 def estimated(
     likelihood: AdditiveLikelihood,
-    references: list[Array],
+    pulls: list[Array],
     start: list[Array],
     variances: list[Array],
     tol: float,
@@ -119,7 +119,7 @@ def estimated(
     It has converged when a step moves the vectors by about the root of ``tol`` in standard errors.
     """
     layout = likelihood.layout
-    priors = [_Prior(layout, *pair) for pair in zip(references, variances, strict=True)]
+    priors = [_Prior(layout, *pair) for pair in zip(pulls, variances, strict=True)]
     vectors, (value, gradients, informations) = start, likelihood(start)
     length = np.inf
 

@@ -49,17 +49,39 @@ def _by_cause(baseline: SplineFamily, theta: Array) -> list[Array]:
     return np.split(theta, np.cumsum([own.shape[1] for own in baseline.loadings])[:-1])
 
 
+def _vectors(family: AdditiveFamily, theta: Array) -> list[Array]:
+    """The likelihood's vectors at a theta whose baseline is the reference."""
+    reference, coefficients = family.split(theta)
+    pairs = zip(coefficients, _by_cause(family.baseline, reference), strict=True)
+    return [np.append(effects, 0 * own) for effects, own in pairs]
+
+
+def _likelihood(data: Observations, family: AdditiveFamily, theta: Array) -> AdditiveLikelihood:
+    return AdditiveLikelihood(data, family.layout, family.baseline, family.split(theta)[0])
+
+
+def _balance(likelihood: AdditiveLikelihood, family: AdditiveFamily, theta: Array) -> list[Array]:
+    """The baselines' gradients at a theta where they are known to be at their mode.
+
+    Periods cannot see the detail within them, which the true prior would then smooth away. A prior
+    that pulls only as hard as these gradients keeps it.
+    """
+    return [own[family.layout.size :] for own in likelihood(_vectors(family, theta))[1]]
+
+
 def _fitted(
-    data: Observations, family: AdditiveFamily, theta: Array, tol: float, choose: bool = True
-) -> tuple[AdditiveLikelihood, Estimate, Array]:
-    """The likelihood, the estimate and its theta, from a theta whose baseline is the reference."""
-    (reference, coefficients), size = family.split(theta), family.layout.size
-    likelihood = AdditiveLikelihood(data, family.layout, family.baseline, reference)
-    references = _by_cause(family.baseline, reference)
-    start = [np.append(a, 0 * b) for a, b in zip(coefficients, references, strict=True)]
-    found = estimated(likelihood, references, start, list(family.variances), tol, choose)
+    likelihood: AdditiveLikelihood,
+    family: AdditiveFamily,
+    theta: Array,
+    pulls: list[Array],
+    tol: float,
+    choose: bool = True,
+) -> tuple[Estimate, Array]:
+    """The estimate and its theta, from a theta whose baseline is the reference."""
+    size, variances = family.layout.size, list(family.variances)
+    found = estimated(likelihood, pulls, _vectors(family, theta), variances, tol, choose)
     changes = np.concatenate([own[size:] for own in found.vectors])
-    return likelihood, found, np.append(reference + changes, [own[:size] for own in found.vectors])
+    return found, np.append(family.split(theta)[0] + changes, [own[:size] for own in found.vectors])
 
 
 def _typical_ratios(layout: Layout, coefficients: Array, designs: Array) -> Array:
@@ -99,7 +121,9 @@ def additive_solution(data: Observations, covariates: Covariates, name: str) -> 
     variances = np.tile(first_variances(first), (len(causes), 1))
     family = AdditiveFamily(baseline, first, variances)
     sample = data.subsample(_FIRST_PASS_ROWS)
-    _, found, theta = _fitted(sample, family, np.pad(own, (0, len(causes) * first.size)), _ROUGH)
+    theta = np.pad(own, (0, len(causes) * first.size))
+    pulls = _by_cause(baseline, own)
+    found, theta = _fitted(_likelihood(sample, family, theta), family, theta, pulls, _ROUGH)
 
     coefficients = family.split(theta)[1]
     logs = _typical_ratios(first, coefficients, data.designs)
@@ -111,7 +135,9 @@ def additive_solution(data: Observations, covariates: Covariates, name: str) -> 
     )
     coefficients = _carried_over(first, layout, coefficients, np.zeros(layout.size), False)
     family = AdditiveFamily(baseline, layout, variances)
-    likelihood, found, theta = _fitted(data, family, np.append(own, coefficients), _FINE)
+    likelihood = _likelihood(data, family, theta := np.append(own, coefficients))
+    pulls = _balance(likelihood, family, np.append(own, coefficients * (layout.places[1] == 0)))
+    found, theta = _fitted(likelihood, family, theta, pulls, _FINE)
 
     baseline = baseline.with_long_tail(family.split(theta)[0], terms.span()[1])
     family = AdditiveFamily(baseline, layout, np.array(found.variances))
@@ -135,7 +161,9 @@ def additive_refit(result: FitResult, data: Observations) -> list[Component]:
     assert isinstance(component.family, AdditiveFamily)
     if not data.is_event.any():
         raise FailedRefit
-    _, found, theta = _fitted(data, component.family, component.theta, _FINE, choose=False)
+    family, theta = component.family, component.theta
+    pulls = _balance(_likelihood(result.rows(), family, theta), family, theta)
+    found, theta = _fitted(_likelihood(data, family, theta), family, theta, pulls, _FINE, False)
     if not found.converged:
         raise FailedRefit
     return [replace(component, values=theta)]

@@ -67,6 +67,14 @@ def _term(series: pd.Series, weight: Array) -> tuple[RawColumn, Array, Array | N
     return RawColumn.of_labels(name, codes, texts, weight), codes, None
 
 
+def _plain_values(series: pd.Series, values: Array | None) -> Array:
+    """Numbers or text, which a saved fit can keep for its contrasts."""
+    if values is not None:
+        return values
+    codes, texts = level_texts(series)
+    return np.array([*texts, None], dtype=object)[codes]
+
+
 def _chosen(dataset: Dataset, wanted: Sequence[Label] | None) -> list[Label]:
     frame, taken = dataset.frame, () if dataset.covariates is None else dataset.covariates.variables
     roles = {
@@ -96,8 +104,8 @@ def with_raw_columns(dataset: Dataset, wanted: Sequence[Label] | None) -> Datase
     for name in _chosen(dataset, wanted):
         term, codes, values = _term(frame[name], weight)
         terms.append(term)
-        if values is not None and frame[name].dtype.kind not in "iuf":
-            frame[name] = values  # a saved fit keeps these for contrasts, and JSON has no dates
+        if term.is_used and frame[name].dtype.kind not in "biuf":
+            frame[name] = _plain_values(frame[name], values)
         if term.is_used and (leak := suspected_leak(codes, values, data, data.weight)):
             leaks[term.name] = leak
         if values is not None and term.reading.startswith("dates"):

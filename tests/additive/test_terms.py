@@ -209,3 +209,11 @@ def test_too_few_events_point_to_shrinkage():
     with warnings_allowed():
         found = fitted(frame, "z0 + z1 + z2 + z3 + z4 + z5")
     assert any('covariates="all"' in message for message in found.warnings_)
+
+
+def test_heaped_times_leave_the_curves_where_the_plain_fit_has_them():
+    frame, visits = trial(600), np.array([0.1, 0.3, 0.6, 1.2, 2.4, 4])
+    frame["time"] = visits[np.searchsorted(visits, frame.time)]
+    with pytest.warns(phfit.ConvergenceWarning, match="no regular grid"):
+        fits = [fitted(frame, formula) for formula in ("arm", "tv(arm)")]
+    assert_allclose(*(x.predict_survival_function([1, 2], average=True) for x in fits), atol=0.03)
