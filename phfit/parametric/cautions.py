@@ -58,9 +58,11 @@ def _plateau(result: FitResult) -> list[str]:
         return []
     if (level := plateau_level(result.components, result.rows())) is None:
         return []
-    # An automatic fit explains any plateau, and warns only where its mean life would mislead.
-    if result.components[0].name and result.model.mean() < _ABSURD * result.description.last_time:
-        return []
+    if result.components[0].name:
+        # An automatic fit explains any plateau, and warns of a seen one if its mean misleads.
+        data, last = result.rows(), result.description.last_time
+        if data.upper[data.is_event].max() >= last or result.model.mean() < _ABSURD * last:
+            return []
     return [
         f"The survival levels off at about {level:.3g}: the fit's slowest part is really a "
         "plateau, so its mean life, late quantiles and final probabilities mean nothing. If some "
