@@ -38,13 +38,12 @@ def _is_count(name: Label, series: pd.Series) -> bool:
     return folded(name) in COUNT_NAMES
 
 
-def _unused_counts(
-    unused: pd.DataFrame, covariates: list[pd.Series], data: Observations
-) -> list[str]:
+def unused_counts(unused: pd.DataFrame, values: list[Array | pd.Series]) -> list[str]:
+    """A warning if a column seems to count the units that have each row's other ``values``."""
     for name, series in unused.items():
         if _is_count(name, series):
             counts = numbers(series)
-            keys = [counts, data.time, data.cause, *(pd.factorize(x)[0] for x in covariates)]
+            keys = [counts, *(pd.factorize(x)[0] for x in values)]
             many = pd.DataFrame(dict(enumerate(keys)))[counts > 1]
             # A table whose rows were already repeated by their counts is mostly duplicates.
             if len(many) and many.duplicated(keep=False).mean() < 0.5:
@@ -175,11 +174,11 @@ def oversights(
     """The warnings about a table that is to be fitted, whose formulas read ``variables``."""
     covariates = [column(frame, name, "the formula") for name in variables]
     used = [column(frame, name, option) for option, name in options.columns().items()] + covariates
-    unused = frame.copy(deep=False)
+    unused, values = frame.copy(deep=False), [data.time, data.cause, *covariates]
     for name in {series.name for series in used}:
         del unused[name]
     return [
-        *(_unused_counts(unused, covariates, data) if options.weights_col is None else ()),
+        *(unused_counts(unused, values) if options.weights_col is None else ()),
         *_unused_starts(frame, unused, options, data),
         *_unjoined_rows(frame, options, data),
         *_cut_intervals(options, data),

@@ -15,6 +15,7 @@ from phfit._types import Array, Label
 from phfit.data.arguments import with_dots_expanded, with_named_columns, without_lost_columns
 from phfit.data.causes import NO_EVENT, Coding, code_causes, code_without_causes
 from phfit.data.covariates import with_covariates
+from phfit.data.extremes import extreme_notes
 from phfit.data.inspections import bound_notes, interval_ends, with_survivors
 from phfit.data.leakage import leakage_notes
 from phfit.data.likelihood_terms import zero_time_note
@@ -253,6 +254,7 @@ def read_for_fitting(
     variables = () if covariates is None else covariates.variables
     doubts = leakage_notes(frame, options, data, variables)
     doubts += oversights(frame, options, data, variables)
+    doubts += extreme_notes(frame, covariates, data.designs)
     data = replace(data, notes=(*totals, *data.notes, *at_zero, *doubts))
     for note in data.notes:
         warn(note, DataWarning)

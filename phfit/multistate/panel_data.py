@@ -14,8 +14,10 @@ from phfit._text import counted, folded, listed, plain
 from phfit._types import Array, Label
 from phfit.data.arguments import with_named_columns
 from phfit.data.causes import as_labels
+from phfit.data.extremes import extreme_notes
 from phfit.data.labels import label_key
 from phfit.data.options import DataOptions
+from phfit.data.oversights import unused_counts
 from phfit.data.population import variables_in
 from phfit.data.tables import counted_rows
 from phfit.data.units import group_codes, refuse_units, varies_within
@@ -323,6 +325,10 @@ def read_panel(
         names = {name for formula in quoted for name in columns_read(formula, frame.columns)}
         notes += _gap_notes(frame, names, ids, before)
         effects, designs = _learned(moves, frame, before, weight, options.shared_effects)
+        if options.weights_col is None:
+            notes += unused_counts(frame.drop(columns=list(names), errors="ignore"), [unit, time])
+        if effects is not None:
+            notes += extreme_notes(frame.iloc[before], effects.covariates, designs)
     steps = Steps(
         opens,
         length,

@@ -250,12 +250,18 @@ BAD_TABLES = {
     "no such column": (lambda d: d, {"weights_col": "weight"}, "'weight'"),
     "negative weight": (lambda d: in_row_3(d.assign(w=1), w=-1), {"weights_col": "w"}, "index 3"),
     "fractional weights": (lambda d: d.assign(w=1.5), {"weights_col": "w"}, "robust=True"),
+    "unused counts": (lambda d: d.assign(count=2 + d.id % 5), {}, "weights_col='count'"),
     "few clusters": (lambda d: d, {"cluster_col": "arm"}, "only 2 clusters"),
     "missing id": (lambda d: in_row_3(d, id=np.nan), {}, "'id'.*index 3"),
     "missing covariate": (
         lambda d: in_row_3(d, x=np.nan),
         {"hazard_formula": "x"},
         "'x'.*(index|id) 3",
+    ),
+    "code in a covariate": (
+        lambda d: d.assign(x=d.x.mask(d.id == 3, -9999)),
+        {"hazard_formula": "x"},
+        "-9999",
     ),
     "time in a formula": (lambda d: d, {"hazard_formula": "arm + arm:time"}, "'time'"),
 }

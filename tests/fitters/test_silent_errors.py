@@ -155,3 +155,13 @@ def test_intervals_determine_no_more_parameters_than_there_are_of_them():
     counts = [3000, 500, 2500, 800, 3200]
     fit = phfit.AutoFitter().fit(cells, lower_bound_col="lower", weights_col=counts)
     assert fit.n_parameters_ <= 4
+
+
+@pytest.mark.parametrize("codes", [[-9999], [999, 999, 9999]])
+def test_a_code_among_a_covariates_values_is_named(mgus2, codes):
+    frame = mgus2[:200].copy()
+    frame.loc[: len(codes) - 1, "age"] = codes
+    with warnings_allowed():
+        fit = phfit.IndependentRisksFitter("exponential").fit(frame, hazard_formula="age")
+    assert f"'age' has {codes[0]}" in fit.warnings_[0] and "(index 0" in fit.warnings_[0]
+    assert "infinity" not in " ".join(fit.warnings_)
