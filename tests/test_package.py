@@ -17,6 +17,7 @@ LAYERS = [
     ["report"],
     ["fitters"],
     ["persistence"],
+    ["panel", "stays"],
     ["validation", "multistate"],
     ["auto", "reliability", "maintenance"],
     ["additive"],

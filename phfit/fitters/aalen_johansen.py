@@ -14,12 +14,12 @@ from phfit.data.tables import read_for_fitting
 from phfit.fitters.inference import CurveFitter
 from phfit.fitters.scoring import brier_score
 from phfit.fitters.states import StateFitter
-from phfit.multistate.stay_counts import Counts
-from phfit.multistate.stay_steps import StayStepsResult, beginning_note, estimate_warnings
 from phfit.nonparametric.contrasts import groupings_in
 from phfit.nonparametric.estimate import StepEstimate
 from phfit.nonparametric.reference import AALEN_JOHANSEN, exhausted_warning
 from phfit.nonparametric.result import StepsResult
+from phfit.stays.counts import Counts
+from phfit.stays.steps import StayStepsResult, beginning_note, estimate_warnings
 
 
 def _refuse_formulas(options: DataOptions) -> None:

@@ -17,11 +17,11 @@ from phfit.fitters.likelihood import LikelihoodFitter
 from phfit.fitters.states import StateFitter, limits_table
 from phfit.inference.bands import checked_level, percentile_limits
 from phfit.inference.bootstrap import BootstrapInterval
-from phfit.multistate.panel_chain import Chain
-from phfit.multistate.panel_data import Formulas, Layout, read_panel
-from phfit.multistate.panel_likelihood import Likelihood, refuse_impossible_steps
-from phfit.multistate.panel_result import PanelResult, fit_panel, observed
-from phfit.multistate.panel_structure import Graph
+from phfit.panel.chain import Chain
+from phfit.panel.data import Formulas, Layout, read_panel
+from phfit.panel.likelihood import Likelihood, refuse_impossible_steps
+from phfit.panel.result import PanelResult, fit_panel, observed
+from phfit.panel.structure import Graph
 from phfit.phase_type.model import PhaseType
 
 Phases = int | Literal["auto"]

@@ -23,6 +23,7 @@ from phfit.optimize.search import Candidates, Control, Optimum
 from phfit.parametric import (
     cautions,
 )
+from phfit.parametric.component import Component
 from phfit.parametric.maximum import maximise
 from phfit.parametric.result import FitResult, Solution
 from phfit.terms.covariates import Covariates
@@ -236,6 +237,13 @@ def raise_warnings(fitter: ParametricFitter) -> None:
 def prepared(fitter: ParametricFitter, dataset: Dataset) -> Dataset:
     """Data that have been read, with any covariates that the fitter takes by itself."""
     return fitter._prepared(dataset)
+
+
+def components_of(fitter: ParametricFitter, dataset: Dataset) -> tuple[Component, ...]:
+    """The parts of a fit to data that have been read, without its summary and warnings."""
+    control = control_of(fitter)
+    with threads_allowed(control.n_jobs):
+        return fitter._solve(prepared(fitter, dataset), control).components
 
 
 def fitted_copy(fitter: ParametricFitter, dataset: Dataset) -> ParametricFitter:

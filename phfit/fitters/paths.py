@@ -18,11 +18,11 @@ from phfit.fitters.base import cloned, result_of, with_result
 from phfit.fitters.parametric import ParametricFitter, fit_warnings_of, fitted_copy
 from phfit.fitters.states import StateFitter
 from phfit.multistate.process import Move
-from phfit.multistate.product_integral import Graph
-from phfit.multistate.stay_result import StaysResult, in_process_terms
-from phfit.multistate.stay_steps import beginning_note
 from phfit.parametric.result import FitResult
 from phfit.results.result import Result, Statistics
+from phfit.stays.product_integral import Graph
+from phfit.stays.result import StaysResult, in_process_terms
+from phfit.stays.steps import beginning_note
 
 _CLOCK_NOTES = {
     RESET: "The clock is reset: a hazard depends on the time since its state was entered.",

@@ -16,12 +16,12 @@ from phfit.fitters.base import cloned
 from phfit.fitters.paths import PathFitter
 from phfit.models.family import Family
 from phfit.multistate.process import Move
-from phfit.multistate.stay_result import own_name
 from phfit.optimize.search import Candidates, Control, Optimum, Search
 from phfit.parametric.maximum import maximise
 from phfit.parametric.result import FitResult
 from phfit.semi_markov.search import SemiMarkovSearch, best_fit
 from phfit.semi_markov.structure import Structure, chain, edge_list, kinds_by_edge, structure_of
+from phfit.stays.result import own_name
 from phfit.terms.covariates import Covariates
 
 

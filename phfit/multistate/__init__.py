@@ -1,1 +1,1 @@
-"""Fits over states that are seen, at visits or as they change. Internal."""
+"""What fits to visits and fits to stays share. Internal."""

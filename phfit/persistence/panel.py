@@ -4,13 +4,13 @@ import numpy as np
 
 from phfit._limits import MAX_FITTED_PHASES
 from phfit._record import Record, tagged
-from phfit.multistate.panel_chain import Chain
-from phfit.multistate.panel_data import Layout, Steps, state_sets
-from phfit.multistate.panel_errors import Spread
-from phfit.multistate.panel_prevalence import CLOCK
-from phfit.multistate.panel_result import PanelResult
-from phfit.multistate.panel_structure import Effects, Graph, Structure
 from phfit.optimize.search import Control
+from phfit.panel.chain import Chain
+from phfit.panel.data import Layout, Steps, state_sets
+from phfit.panel.errors import Spread
+from phfit.panel.prevalence import CLOCK
+from phfit.panel.result import PanelResult
+from phfit.panel.structure import Effects, Graph, Structure
 from phfit.persistence import population
 from phfit.persistence.head import read_summary, summary_fields
 from phfit.plotting.states import Prevalence

@@ -2,11 +2,11 @@
 
 from phfit._record import Record, tagged
 from phfit.models.sojourns import SOJOURNS, name_shape_and_scale
-from phfit.parametric.paths import PathsResult
 from phfit.persistence.head import read_summary, summary_fields
 from phfit.results.result import Head
 from phfit.semi_markov.discrete import DiscreteSemiMarkov
 from phfit.semi_markov.model import SemiMarkov
+from phfit.stays.process_only import PathsResult
 
 
 def _process_fields(model: SemiMarkov) -> dict[str, object]:

@@ -10,13 +10,13 @@ from phfit._record import Record, tagged
 from phfit._types import Array
 from phfit.data.observations import Observations
 from phfit.data.stay_rows import Stays, plain_fields
-from phfit.multistate.product_integral import Graph
-from phfit.multistate.stay_counts import Counts
-from phfit.multistate.stay_steps import Lengths, StayStepsResult, Stored
 from phfit.persistence.data import read_rows, row_fields
 from phfit.persistence.population import column_fields, read_column
 from phfit.results.kinds import OF_STATES
 from phfit.results.result import Head
+from phfit.stays.counts import Counts
+from phfit.stays.product_integral import Graph
+from phfit.stays.steps import Lengths, StayStepsResult, Stored
 
 
 def graph_fields(graph: Graph, initial: Array) -> dict[str, object]:

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from phfit._record import Record
 from phfit.data.stay_rows import CLOCKS
 from phfit.models.family import CoreFamily
-from phfit.multistate.stay_result import StaysResult
 from phfit.persistence import fits, population
 from phfit.persistence import head as heads
 from phfit.persistence.stay_steps import graph_fields, read_graph, stay_fields, with_stay_fields
 from phfit.plotting.states import Prevalence
 from phfit.results.result import Head
+from phfit.stays.result import StaysResult
 
 
 def fields_of(result: StaysResult, include_data: bool) -> dict[str, object]:

@@ -18,13 +18,13 @@ from phfit._version import __version__
 from phfit.fitters.base import result_of
 from phfit.fitters.states import StateFitter, limits_table
 from phfit.multistate.process import ProcessResult
-from phfit.multistate.stay_result import StaysResult
 from phfit.plotting.states import Prevalence, state_name
 from phfit.plotting.style import colour
 from phfit.report import export
 from phfit.report.figures import Chart
 from phfit.results import answers
 from phfit.results.requests import query
+from phfit.stays.result import StaysResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

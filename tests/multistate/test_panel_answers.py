@@ -13,8 +13,8 @@ from sklearn.base import clone
 import phfit
 from benchmarks.panel import CAV_MOVES, CAV_RATES, simulate, truth
 from phfit.models.regression import Request
-from phfit.multistate.panel_chain import Chain
-from phfit.multistate.panel_structure import Graph, Structure
+from phfit.panel.chain import Chain
+from phfit.panel.structure import Graph, Structure
 from phfit.results.kinds import OF_STATES
 from tests.support import warnings_allowed
 

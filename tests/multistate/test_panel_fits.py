@@ -11,10 +11,10 @@ import phfit
 from benchmarks.panel import CAV_MOVES, CAV_RATES, misread, simulate
 from phfit.data.options import DataOptions
 from phfit.inference.bands import jacobian
-from phfit.multistate import panel_search
-from phfit.multistate.panel_data import Layout, read_panel
-from phfit.multistate.panel_likelihood import Likelihood
-from phfit.multistate.panel_structure import Graph, Structure
+from phfit.panel import search as panel_search
+from phfit.panel.data import Layout, read_panel
+from phfit.panel.likelihood import Likelihood
+from phfit.panel.structure import Graph, Structure
 from tests.support import shared, warnings_allowed
 
 CHAIN = [(1, 2), (2, 3), (3, 4)]

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import phfit
-from phfit.multistate import stay_counts
+from phfit.stays import counts as stay_counts
 from tests.multistate.stay_support import KINDS, RECURRING, STOPS, by_unit, illness_and_death
 from tests.support import shared, warnings_allowed
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from phfit._types import Array
 from phfit.models.regression import Regression
-from phfit.multistate.product_integral import Graph
+from phfit.stays.product_integral import Graph
 
 _REMEMBERED = 10_000_000  # numbers
 

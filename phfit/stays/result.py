@@ -21,12 +21,6 @@ from phfit.models.regression import Regression, Request
 from phfit.models.time_lost import FOR_ERRORS, PRECISE, statistic_for
 from phfit.models.time_odds import TimeOddsRegression
 from phfit.multistate.process import Arrows, Move
-from phfit.multistate.product_integral import Graph
-from phfit.multistate.stay_counts import Counts
-from phfit.multistate.stay_forward import mean_stays
-from phfit.multistate.stay_laws import Law
-from phfit.multistate.stay_process import Process
-from phfit.multistate.stay_steps import OfStays
 from phfit.nonparametric.reference import AALEN_JOHANSEN
 from phfit.numerics.chains import reachability
 from phfit.parametric.result import FitResult, table_remarks
@@ -36,6 +30,12 @@ from phfit.results.kinds import OF_CAUSES, RATES, limits_of
 from phfit.results.model_result import ModelResult, Statistic, for_errors
 from phfit.semi_markov.discrete import DiscreteSemiMarkov
 from phfit.semi_markov.model import SemiMarkov
+from phfit.stays.counts import Counts
+from phfit.stays.forward import mean_stays
+from phfit.stays.laws import Law
+from phfit.stays.process import Process
+from phfit.stays.product_integral import Graph
+from phfit.stays.steps import OfStays
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

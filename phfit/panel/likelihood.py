@@ -10,10 +10,10 @@ import numpy as np
 from phfit._text import listed
 from phfit._types import Array
 from phfit.data.units import refuse_units
-from phfit.multistate import panel_kernels as kernels
-from phfit.multistate.panel_data import Panel, Steps
-from phfit.multistate.panel_structure import Graph, Structure
 from phfit.numerics.lanes import LANES, aligned_zeros, padded
+from phfit.panel import kernels
+from phfit.panel.data import Panel, Steps
+from phfit.panel.structure import Graph, Structure
 
 _BLOCK = 8192  # steps whose arrays stay in the processor's cache
 _FASTEST = 1e6  # moves in a typical step; visits cannot tell faster rates apart

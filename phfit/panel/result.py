@@ -15,16 +15,16 @@ from phfit.data.observations import Observations
 from phfit.data.oversights import few_clusters
 from phfit.data.tables import are_whole, weight_notes
 from phfit.inference.bootstrap import FailedRefit, Plan, replicate, whole_counts
-from phfit.multistate import panel_errors
-from phfit.multistate.panel_chain import Chain
-from phfit.multistate.panel_data import Layout, Panel, Steps
-from phfit.multistate.panel_errors import Spread
-from phfit.multistate.panel_likelihood import Likelihood
-from phfit.multistate.panel_prevalence import prevalence
-from phfit.multistate.panel_search import Maximum, Search, bic, sample_size
-from phfit.multistate.panel_structure import Graph, Structure
 from phfit.multistate.process import Arrows, Move, ProcessResult
 from phfit.optimize.search import Control
+from phfit.panel import errors as panel_errors
+from phfit.panel.chain import Chain
+from phfit.panel.data import Layout, Panel, Steps
+from phfit.panel.errors import Spread
+from phfit.panel.likelihood import Likelihood
+from phfit.panel.prevalence import prevalence
+from phfit.panel.search import Maximum, Search, bic, sample_size
+from phfit.panel.structure import Graph, Structure
 from phfit.parametric.cautions import not_converged
 from phfit.parametric.result import table_remarks
 from phfit.phase_type.model import PhaseType

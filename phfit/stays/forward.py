@@ -9,8 +9,8 @@ from scipy.special import exprel, softmax
 
 from phfit._errors import ModelError
 from phfit._types import Array
-from phfit.multistate.product_integral import System, exponentials, product_integral
-from phfit.multistate.stay_laws import Laws, Question
+from phfit.stays.laws import Laws, Question
+from phfit.stays.product_integral import System, exponentials, product_integral
 
 _POWER = 5  # cells are even in this root of time, since a hazard may be infinite at 0
 _MOST_HAZARD = 1e9

@@ -15,10 +15,10 @@ from scipy.special import expit
 from phfit._errors import DataError, ModelError
 from phfit._types import Array
 from phfit.models.checks import grid_size
-from phfit.multistate.stay_laws import Law, Laws, Question
 from phfit.numerics import lattice
 from phfit.numerics.chains import reachability
 from phfit.numerics.series import convolve, renew
+from phfit.stays.laws import Law, Laws, Question
 
 _MOST_ENTRY_TIMES = 96
 _ENTRY_ODDS = (-8.0, 11.0)  # the range, in logarithms, of the time before an entry to that after

@@ -14,13 +14,13 @@ from phfit._errors import DataError, ModelError
 from phfit._text import listed
 from phfit._types import Array
 from phfit.models.regression import Request
-from phfit.multistate import panel_kernels as kernels
-from phfit.multistate.panel_kernels import CROSSES, DRAINS, SOURCE, TARGET
-from phfit.multistate.panel_structure import Structure
 from phfit.multistate.process import through_states
 from phfit.numerics.chains import occupation, stuck_states
 from phfit.numerics.lanes import LANES, padded
 from phfit.numerics.markov import MarkovFlow
+from phfit.panel import kernels
+from phfit.panel.kernels import CROSSES, DRAINS, SOURCE, TARGET
+from phfit.panel.structure import Structure
 from phfit.phase_type.model import PhaseType
 
 _NUMBERS = 2**20  # in the matrices of one call

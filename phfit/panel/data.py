@@ -22,7 +22,7 @@ from phfit.data.population import variables_in
 from phfit.data.tables import counted_rows
 from phfit.data.units import group_codes, refuse_units, varies_within
 from phfit.io.columns import MISSING_MARKS, column, is_duration, numbers, refuse_rows, seconds_in
-from phfit.multistate.panel_structure import Effects, Graph
+from phfit.panel.structure import Effects, Graph
 from phfit.terms.base import HAZARD
 from phfit.terms.covariates import Covariates
 from phfit.terms.formulas import columns_read, with_names_quoted

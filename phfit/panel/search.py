@@ -9,11 +9,11 @@ import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
 from phfit._types import Array
-from phfit.multistate.panel_data import Steps
-from phfit.multistate.panel_likelihood import Likelihood
-from phfit.multistate.panel_structure import Graph, Structure
 from phfit.numerics.quasi_newton import Ascent, climb, newton_metric
 from phfit.optimize.search import Control
+from phfit.panel.data import Steps
+from phfit.panel.likelihood import Likelihood
+from phfit.panel.structure import Graph, Structure
 
 MOST_AUTO_PHASES = 4
 _SAMPLE = 20_000  # steps on which starts are compared

@@ -7,8 +7,8 @@ import numpy as np
 from phfit._types import Array
 from phfit.data.designs import representative_rows
 from phfit.models.regression import Request
-from phfit.multistate.panel_chain import Chain
-from phfit.multistate.panel_data import Steps
+from phfit.panel.chain import Chain
+from phfit.panel.data import Steps
 from phfit.plotting.states import Prevalence
 
 CLOCK = "time since the first visit"

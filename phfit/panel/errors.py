@@ -12,9 +12,9 @@ from phfit.inference.bands import jacobian
 from phfit.inference.covariance import Stencil
 from phfit.inference.information import sandwich, table_of
 from phfit.models.parameters import AT_ZERO, EFFECT, FREE, UNDETERMINED
-from phfit.multistate.panel_likelihood import Likelihood
-from phfit.multistate.panel_search import crude_start
 from phfit.numerics.quasi_newton import climb, curvature
+from phfit.panel.likelihood import Likelihood
+from phfit.panel.search import crude_start
 
 _STEP, _FLAT = 1e-4, 1e-8
 _FAR, _PROFILE_DROP = 5.0, 1.92  # a factor of 150 in a rate; half of chi-square's 95% point

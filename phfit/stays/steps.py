@@ -16,8 +16,6 @@ from phfit.inference.contrasts import Contrast
 from phfit.models.regression import Request
 from phfit.models.time_lost import OF_ALL_CAUSES, require_finite
 from phfit.multistate.process import Arrows, Move, ProcessResult, through_states
-from phfit.multistate.product_integral import Graph
-from phfit.multistate.stay_counts import Counts, Pieces
 from phfit.nonparametric.contrasts import gap_errors, group_masks
 from phfit.nonparametric.estimate import StepEstimate
 from phfit.nonparametric.reference import round_times
@@ -27,6 +25,8 @@ from phfit.results.answers import band_table
 from phfit.results.kinds import OF_STATES, limits_of
 from phfit.results.requests import Query, band_frame
 from phfit.results.text import as_text
+from phfit.stays.counts import Counts, Pieces
+from phfit.stays.product_integral import Graph
 
 _UNFINISHED = 0.1  # a share of the stays that the data do not follow to their end
 

@@ -10,9 +10,10 @@ from phfit._types import Array
 from phfit.data.stay_rows import RESET
 from phfit.models.regression import Request
 from phfit.models.time_lost import PRECISE, horizons, require_finite
-from phfit.multistate import stay_forward, stay_renewal
 from phfit.multistate.process import through_states
-from phfit.multistate.stay_laws import Laws, Question
+from phfit.stays import forward as stay_forward
+from phfit.stays import renewal as stay_renewal
+from phfit.stays.laws import Laws, Question
 
 _FIRST_SIZE, _LAST_SIZE = 48, 48 * 2**9
 _CELLS_IN_MEMORY = 60_000

@@ -9,8 +9,8 @@ from numpy.polynomial.polynomial import polyval
 from phfit._errors import DataError
 from phfit._types import Array
 from phfit.data.stay_rows import Stays
-from phfit.multistate.product_integral import Graph, System, product_integral
-from phfit.multistate.stay_jackknife import Changes, Jackknife
+from phfit.stays.jackknife import Changes, Jackknife
+from phfit.stays.product_integral import Graph, System, product_integral
 
 _SMALLEST_BLOCK = 2048
 

@@ -20,7 +20,7 @@ from phfit._types import Array, Label
 from phfit.data.causes import as_labels, sorted_labels
 from phfit.data.labels import label_key
 from phfit.models.parameters import EFFECT, POSITIVE, PROBABILITY, Parameter
-from phfit.multistate.panel_kernels import CROSSES, SOURCE, TARGET
+from phfit.panel.kernels import CROSSES, SOURCE, TARGET
 from phfit.semi_markov.structure import edge_list
 from phfit.terms.covariates import Covariates
 from phfit.terms.linear import Linear

@@ -1,0 +1,1 @@
+"""States that are seen only at visits: the reader, likelihood, search and result. Internal."""

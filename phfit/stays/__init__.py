@@ -1,0 +1,1 @@
+"""States whose every change is seen: a fit for each origin, and their chaining. Internal."""
