@@ -153,7 +153,8 @@ def test_a_survey_is_described_and_forecast_in_the_populations_units(vhf, capsys
 def test_intervals_determine_no_more_parameters_than_there_are_of_them():
     cells = pd.DataFrame({"lower": range(5), "time": [1, 2, 3, 4, 4], "cause": [1, 1, 1, 1, 0]})
     counts = [3000, 500, 2500, 800, 3200]
-    fit = phfit.AutoFitter().fit(cells, lower_bound_col="lower", weights_col=counts)
+    with warnings_allowed():
+        fit = phfit.AutoFitter().fit(cells, lower_bound_col="lower", weights_col=counts)
     assert fit.n_parameters_ <= 4
 
 
