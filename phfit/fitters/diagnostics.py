@@ -237,7 +237,11 @@ class Diagnostics(LikelihoodFitter):
 
         A number's ratio is for a stated step, and a level's against its reference.
         """
-        if "ratio" not in (table := self._fitted.summary):
+        table = self._fitted.summary
+        has_ratios = "ratio" in table and table["ratio"].notna().any()
+        if not has_ratios and self._fitted.covariates is not None:
+            raise ModelError("No term of this fit has one constant ratio. Use plot_effects.")
+        if not has_ratios:
             raise ModelError(
                 "This fit has no covariates. Fit with formula=, cause_formula= or hazard_formula=."
             )

@@ -13,8 +13,7 @@ from phfit._parallel import progress_bar
 from phfit._text import listed
 from phfit._types import Array
 from phfit.data.observations import Observations
-from phfit.fitters.diagnostics import fit_result_of
-from phfit.fitters.parametric import fitted_copy
+from phfit.fitters.parametric import components_of
 from phfit.inference.bootstrap import FailedRefit
 from phfit.models.regression import Request
 from phfit.nonparametric.goodness import brier_scores
@@ -109,7 +108,7 @@ def _refitted(model: ComparedModel, training: Observations) -> Sequence[Componen
     """A fit that chose its parts from all the rows chooses again. Others start where they are."""
     if not model.is_automatic:
         return model.result.refit(model.result, training)
-    return fit_result_of(fitted_copy(model.fit, model.dataset._replace(data=training))).components
+    return components_of(model.fit, model.dataset._replace(data=training))
 
 
 def _validate(found: HeldOut, model: ComparedModel, data: Observations, folds: list[Array]) -> None:

@@ -55,3 +55,8 @@ def test_rough_incidences_against_the_integrator(fit, since):
     )
     rough = Rough(result.regression, fit.last_time_).curves(request)
     assert_allclose(rough, result.curves(request), rtol=0.02, atol=1e-12)
+
+
+def test_a_forest_of_no_constant_ratios_points_to_the_other_plot(mgus2):
+    with pytest.raises(phfit.ModelError, match="plot_effects"):
+        phfit.AutoFitter(covariates=["age"]).fit(mgus2[::8]).plot_forest()
