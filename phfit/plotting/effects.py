@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from phfit._errors import ModelError
 from phfit.plotting.layers import Layer, finish, layers_of
 from phfit.plotting.style import (
     DEFAULT_OPTIONS,
@@ -75,7 +76,7 @@ def _axis_label(kinds: list[str]) -> str:
         kinds = [kind for kind in kinds if kind != "odds ratio of cure"]
     *others, last = kinds
     text = f"{', '.join(others)} or {last}" if others else last
-    return textwrap.fill(f"{text}, with 95% interval", 64)
+    return text + (",\n" if len(text) > 38 else ", ") + "with 95% interval"
 
 
 def forest_size(effects: pd.DataFrame) -> tuple[float, float]:
@@ -128,7 +129,8 @@ def plot_forest(
 
     The ``covariates`` supply the rows' words and steps, and ``prefix`` qualifies the kind of ratio.
     """
-    effects = readable_effects(summary, covariates)
+    if (effects := readable_effects(summary, covariates)).empty:
+        raise ModelError("This fit has no single ratios to draw. plot_effects draws its effects.")
     ax = new_axes(ax, forest_size(effects))
     labels, series = _labels(effects), _series(effects, prefix)
     *_, old = _Forest(), *(each for each in layers_of(ax) if isinstance(each, _Forest))

@@ -171,5 +171,7 @@ def test_raw_columns(small):
         "no covariates"
     )
     assert report.tables["risk"]["concordance"][1] > 0.65 and "by x" in words_of(report)
+    with pytest.raises(phfit.ModelError, match="plot_effects"):
+        report.recommended_fit.plot_forest()
     with pytest.raises(phfit.ModelError, match="Only the automatic fit"):
         phfit.compare(small, covariates="all", **WEIBULL)
