@@ -21,7 +21,7 @@ from phfit.semi_markov.starts import Starts
 
 _LEG = 4  # trials between looks at the climbs, whose pace is their gain over two legs
 _REACH = 2.5  # a climb goes on while so many times its pace would take it to its target
-_MOST_ITERATIONS, _TOLERANCE = 300, 3e-5
+_MOST_ITERATIONS, _TOLERANCE = 150, 3e-5
 _WORTHWHILE = 0.1  # a gain that prolongs the search
 
 

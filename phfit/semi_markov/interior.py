@@ -27,6 +27,7 @@ from phfit.semi_markov.shape_messages import passed_over_note, shape_notes, shap
 
 _MOST_POLISHED, _MOST_TRIED = 6, 12  # the second while none has stayed sound
 _STAGE = 120  # iterations between looks at a climb that is being polished
+_LEVEL = 0.05  # a gain in log-likelihood that counts as none
 _EVIDENCE = 2.0  # in log-likelihood: about a test at the 5% level
 
 
@@ -107,6 +108,10 @@ def _chosen(found: Candidates, terms: Terms, control: Control) -> Candidates:
             continue
         tried.append(ascent)
         again = polish(ascent)
+        if standing(family, again, terms) < own - _LEVEL and again.value < value + _LEVEL:
+            # The shape drifted along a level ridge, on which this point is as good a maximum.
+            history = [each + value - ascent.value for each in ascent.history]
+            again = replace(ascent, value=value, converged=True, history=history)
         if again.value >= least and (value := standing(family, again, terms)) > highest:
             best, highest = again, value
     if best is None and nested:

@@ -42,9 +42,21 @@ def passed_over_note(gaps: Array, is_exact: bool) -> list[str]:
     return [f"{note} {_IF_ROUNDED}" if is_exact else note]
 
 
+def _instant(family: SemiMarkovFamily, theta: Array) -> list[str]:
+    """The scales of hidden sojourns that are over at once. That limit is a model like any other."""
+    bounded = [p for p in family.parameters(theta) if p.status == AT_BOUND]
+    short = [p.name for p in bounded if p.name.startswith("scale") and p.value < family.shortest]
+    return short if family.structure.is_hidden else []
+
+
 def shape_notes(family: SemiMarkovFamily, theta: Array, spikes: list[str]) -> list[str]:
-    """The notes on hidden sojourns that are really regular."""
-    structure, values, notes = family.structure, family.values(theta), []
+    """The notes on hidden sojourns that are over at once, or really regular."""
+    structure, values = family.structure, family.values(theta)
+    notes = [
+        f"The sojourn {name.removeprefix('scale')} is over at once, so its scale is a bound and "
+        "has no error."
+        for name in _instant(family, theta)
+    ]
     statuses = {parameter.name: parameter.status for parameter in family.parameters(theta)}
     for law, name in enumerate(structure.shape_names):
         k, status = float(np.exp(values.log_sharpness[law])), statuses.get(name)
@@ -89,7 +101,7 @@ def shape_warnings(
             f"{', '.join(narrow)} reached max_shape, so the value is that bound and has no error. "
             "Raise max_shape, or leave it out, if the sojourn may be more regular."
         )
-    if diffuse := [name for name in bounded if name not in narrow]:
+    if diffuse := [name for name in bounded if name not in narrow + _instant(family, theta)]:
         found.append(
             f"{', '.join(diffuse)} reached the end of the range searched, so the value is a bound "
             "and has no error. That sojourn is over at once or never ends: try cure=True, another "

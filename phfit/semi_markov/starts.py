@@ -163,6 +163,8 @@ class Starts:
         delay = self._delay(draft, edge)
         draft.typical[law] = time - delay if time > 1.2 * delay else time * (0.1 + 0.6 * part)
         draft.sharpness[law] = k
+        if 0.8 < kind < 0.9 and (delay or self._structure.inner[edge]):  # over at once
+            draft.typical[law], draft.sharpness[law] = 0.2 * math.exp(logs[0]), 1
         if share is not None:
             total, draft.flow[edge] = draft.flow[rivals := self._rivals(edge)].sum() + 1e-6, 0
             draft.flow[rivals] += 1e-3 * total

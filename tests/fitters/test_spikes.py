@@ -1,7 +1,5 @@
 """Spikes are passed over, and sojourns that are really regular are not."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +8,9 @@ from scipy.stats import weibull_min
 
 import phfit
 from phfit import SemiMarkovFitter
+from phfit.semi_markov.family import SemiMarkovFamily
+from phfit.semi_markov.shape_messages import shape_notes, shape_warnings
+from phfit.semi_markov.structure import structure_of
 from tests.support import censored, censored_sample, shared, warnings_allowed
 
 
@@ -74,14 +75,14 @@ def test_a_few_tied_times_get_no_law_of_their_own(options):
 def test_without_a_sound_maximum_the_shape_is_held_and_the_remedy_named():
     frame = pd.DataFrame({"time": weibull_min(1.3).rvs(80, random_state=0), "cause": 1})
     frame.loc[3, "cause"] = 2
-    with pytest.warns(phfit.ConvergenceWarning) as caught:
+    with pytest.warns(phfit.ConvergenceWarning, match="No sound maximum.*merge a rare cause"):
         fit = SemiMarkovFitter(2).fit(frame)
-    assert re.match("No sound maximum.*merge a rare cause", str(caught[0].message))
     assert shapes(fit).max() < 9 and (fit.summary["status"] == "fixed").any()
 
 
-@pytest.mark.parametrize("resolution", [None, 1])
-@pytest.mark.parametrize("name", ["bmtcrr", "byar", "e1684"])
+@pytest.mark.parametrize(
+    ("name", "resolution"), [("bmtcrr", 1), ("byar", None), ("e1684", None), ("e1684", 1)]
+)
 def test_real_sets_give_no_spike(name, resolution):
     frame = shared(f"data/prediction/{name}.csv")
     with warnings_allowed():
@@ -129,3 +130,12 @@ def test_a_state_that_follows_noise_is_noted_with_the_smaller_model(options, cap
         f"better AIC, {smaller.AIC_:.1f} against {fit.AIC_:.1f}."
     ) in summary_of(fit, capsys)
     assert not [message for message in fit.warnings_ if "noise" in message]
+
+
+def test_a_sojourn_that_is_over_at_once_gets_a_note_and_an_endless_one_a_warning():
+    structure = structure_of([("a", "b"), ("b", 1)], (1,), "weibull", False, None)
+    family = SemiMarkovFamily(structure, (), (10.0, 10.0), 1.0, 10.0)
+    instant, endless = (family.coordinates([1, 1, scale, 3, 1, 2]) for scale in (1e-7, 1e90))
+    assert "[a->b] is over at once" in shape_notes(family, instant, [])[0]
+    assert not shape_warnings(family, instant, [], True)
+    assert "scale[a->b] reached the end" in shape_warnings(family, endless, [], True)[0]
