@@ -18,6 +18,7 @@ from phfit.report.recommendation import better_effects
 from phfit.report.study import Study
 from phfit.report.validation import FOLDS
 
+_FURTHEST = 1000  # follow-ups
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "lifelines")
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 _HEADINGS = {
@@ -104,6 +105,14 @@ def _ratio_tables(study: Study, model: ComparedModel) -> list[ratios.RatioTable]
     return ratios.ratio_tables(model, found, study.wording)
 
 
+def _within_reason(lives: pd.DataFrame, last_time: float) -> pd.DataFrame:
+    """A life summary in which a time far past the data is only said to be so."""
+    times, most = lives.iloc[:2, :3], _FURTHEST * last_time
+    shown = lives.astype(object)
+    shown.iloc[:2, :3] = times.astype(object).mask(times > most, f">{export.rounded(most)}")
+    return shown
+
+
 def _images(study: Study) -> dict[str, list[tuple[str, str]]]:
     """By section, each figure's caption and its SVG in base 64."""
     images: dict[str, list[tuple[str, str]]] = {}
@@ -126,6 +135,7 @@ def rendered(study: Study, tables: dict[str, pd.DataFrame], title: str, call: st
         shown=export.shown,
         heading=_heading,
         laws=_laws,
+        within_reason=_within_reason,
         warnings_in_words=ratios.warnings_in_words,
         whole_terms=ratios.whole_terms,
         ranking=_ranking,

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import phfit
 from phfit.data.options import DataOptions
 from phfit.data.tables import observe
-from phfit.report import checking, export, figures, proportionality
+from phfit.report import checking, export, figures, page, proportionality
 from phfit.report.estimates import times_to_show
 from tests.support import warnings_allowed
 
@@ -175,3 +175,11 @@ def test_raw_columns(small):
         report.recommended_fit.plot_forest()
     with pytest.raises(phfit.ModelError, match="Only the automatic fit"):
         phfit.compare(small, covariates="all", **WEIBULL)
+
+
+def test_a_life_far_past_the_data_is_not_spelt_out(named):
+    lives = named.recommended_fit.life_summary
+    lives.loc["mean life", "upper"] = 2.7e283
+    cells = export.shown(page._within_reason(lives, 424))
+    assert cells["upper"]["mean life"] == ">424,000"
+    assert cells.iloc[1:].equals(export.shown(lives).iloc[1:])
