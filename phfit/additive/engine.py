@@ -31,6 +31,7 @@ class Estimate(NamedTuple):
     variances: list[Array]
     informations: list[Array]
     precisions: list[Array]  # of the prior, by coefficient
+    shrinkage_errors: list[Array]  # the variance that each coefficient owes to its unknown prior
     converged: bool
     freedom: float  # the degrees of freedom of the blocks whose variances were chosen
 
@@ -61,6 +62,7 @@ class _Prior:
         self.freedom = 0.0
         self.variances, self._block = variances, layout.places[2]
         self.mean = np.append(np.zeros(layout.size), -pull)
+        self.shrinkage_error = np.zeros(len(self.mean))
         self._is_free = np.array([block.deviation is None for block in blocks], dtype=bool)
         self._least = np.array([(x.name != "groups") * _LEAST_FREEDOM for x in blocks])
         pools = np.array([x.name * x.pooled for x in blocks], dtype=str)[self._block]
@@ -84,7 +86,9 @@ class _Prior:
         if self._pools:
             information = np.maximum(1 / posterior_variances - self.precision, 0)
             score = vector / posterior_variances
-            own, chosen = pooled_variances(self._pools, self._block, score, information)
+            own, chosen, errors = pooled_variances(self._pools, self._block, score, information)
+            by_block = np.bincount(own, errors, count)
+            self.shrinkage_error[:size] = by_block[self._block] * score[:size] ** 2
             # Half a step, or alike columns would take turns at being large.
             found[own] = np.sqrt(chosen * self.variances[own])
         found = np.clip(found, _LEAST, _MOST)
@@ -148,6 +152,7 @@ def estimated(
         chosen,
         informations,
         precisions,
+        [x.shrinkage_error for x in priors],
         bool(length < tol),
         sum(x.freedom for x in priors),
     )

@@ -62,10 +62,12 @@ def _posterior(pool: Pool, starts: Array, score: Array, information: Array) -> t
 
 def pooled_variances(
     members: dict[str, Array], block: Array, score: Array, information: Array
-) -> tuple[Array, Array]:
-    """The pooled blocks, and their variances. ``members`` are each kind's coefficients.
+) -> tuple[Array, Array, Array]:
+    """The pooled blocks, their variances, and the variances of their estimates per unit of score.
 
-    A coefficient's ``score`` at 0 and its ``information`` leave out its own prior.
+    The last say how much an estimate depends on the unknown deviation. ``members`` are each
+    kind's coefficients. A coefficient's ``score`` at 0 and its ``information`` leave out its own
+    prior.
     """
     blocks, posteriors, typical, evidence = [], [], [], 0.0
     for name, own in members.items():
@@ -75,6 +77,11 @@ def pooled_variances(
         posteriors.append(posterior)
         typical.append(np.add.reduceat(information[own], starts) / np.diff(starts, append=len(own)))
         evidence += of_kind
-    kept = np.vstack(posteriors) / (1 + np.concatenate(typical)[:, None] * _VARIANCES)
     some = expit(evidence)
-    return np.concatenate(blocks), some * (kept @ _VARIANCES) / (1 - some + some * kept.sum(axis=1))
+    chance, kept = (
+        some * np.vstack(posteriors),
+        1 / (1 + np.concatenate(typical)[:, None] * _VARIANCES),
+    )
+    mean, square = (np.sum(chance * (kept * _VARIANCES) ** k, axis=1) for k in (1, 2))
+    variances = mean / (1 - some + np.sum(chance * kept, axis=1))
+    return np.concatenate(blocks), variances, np.maximum(square - mean**2, 0)

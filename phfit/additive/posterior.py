@@ -22,27 +22,40 @@ def _inverse(matrix: Array, diagonal: Array | float = 0.0) -> Array:
     return lower + np.tril(lower, -1).T
 
 
+class _Products:
+    """The sum of the outer products of the totals of rows, which arrive some at a time."""
+
+    def __init__(self, codes: Array | None, size: int) -> None:
+        self._group = None if codes is None else np.unique(codes, return_inverse=True)[1]
+        self._totals = np.zeros((0 if self._group is None else self._group.max() + 1, size))
+        self._sum = np.zeros((size, size))
+
+    def add(self, rows: Array, values: Array) -> None:
+        if self._group is None:
+            self._sum += values.T @ values
+            return
+        own, index = np.unique(self._group[rows], return_inverse=True)
+        members = sparse.csr_array((np.ones(len(rows)), (index, range(len(rows)))))
+        self._totals[own] += members @ values
+
+    def total(self) -> Array:
+        return self._sum + self._totals.T @ self._totals
+
+
 def _score_products(
     likelihood: AdditiveLikelihood, vectors: list[Array], data: Observations
 ) -> tuple[Array, Array]:
-    """The weighted sum of the rows' scores' outer products, and that of the independent groups'."""
-    size, weight = sum(likelihood.sizes), data.weight
-    group, copies = data.independent_groups()
-    is_grouped = data.robust and len(copies) < len(data)
-    of_rows, of_groups = np.zeros((2, size, size))
-    totals = np.zeros((len(copies) * is_grouped, size))
+    """The weighted sum of the units' scores' outer products, and the independent groups'."""
+    size, (group, copies) = sum(likelihood.sizes), data.independent_groups()
+    of_units = _Products(None if data.is_complete else data.unit, size)
+    of_groups = _Products(group if data.robust and len(copies) < len(data) else None, size)
     for rows, scores in likelihood.row_scores(vectors):
-        weighted = scores * weight[rows, None]
+        weight = data.weight[rows, None]
         if not data.is_complete:
-            of_rows += scores.T @ weighted
-        if is_grouped:
-            own, index = np.unique(group[rows], return_inverse=True)
-            totals[own] += (
-                sparse.csr_array((np.ones(len(rows)), (index, range(len(rows))))) @ weighted
-            )
-        elif data.robust:
-            of_groups += weighted.T @ weighted
-    return of_rows, (of_groups + totals.T @ totals) * len(copies) / max(len(copies) - 1, 1)
+            of_units.add(rows, scores * np.sqrt(weight))
+        if data.robust:
+            of_groups.add(rows, scores * weight)
+    return of_units.total(), of_groups.total() * len(copies) / max(len(copies) - 1, 1)
 
 
 def _upper_tail(statistic: float, form: Array) -> float:
@@ -57,7 +70,7 @@ def _upper_tail(statistic: float, form: Array) -> float:
 class Posterior:
     """Its vector is all causes' in a row.
 
-    With intervals or unknown causes, the information is the outer product of the rows' scores.
+    With intervals or unknown causes, the information is the outer product of the units' scores.
     With clusters or survey weights, the covariance is a sandwich.
     """
 
@@ -65,10 +78,11 @@ class Posterior:
         self.mode, self.precision = np.concatenate(found.vectors), np.concatenate(found.precisions)
         self.starts = np.cumsum([0, *likelihood.sizes[:-1]])
         self._n_effects, self._of_groups = likelihood.layout.size, None
+        self._shrinkage_error = np.concatenate(found.shrinkage_errors)
         informations = found.informations
         if data.robust or not data.is_complete:
-            of_rows, of_groups = _score_products(likelihood, found.vectors, data)
-            informations = informations if data.is_complete else [of_rows]
+            of_units, of_groups = _score_products(likelihood, found.vectors, data)
+            informations = informations if data.is_complete else [of_units]
             self._of_groups = of_groups if data.robust else None
         ends = np.cumsum([len(own) for own in informations])[:-1]
         pairs = zip(informations, np.split(self.precision, ends), strict=True)
@@ -77,9 +91,10 @@ class Posterior:
     @cached_property
     def covariance(self) -> Array:
         """That of the vector, which counts the prior's share of the error too."""
-        if self._of_groups is None:
-            return self._inverse
-        return self._inverse @ (self._of_groups + np.diag(self.precision)) @ self._inverse
+        found = self._inverse
+        if self._of_groups is not None:
+            found = found @ (self._of_groups + np.diag(self.precision)) @ found
+        return found + np.diag(self._shrinkage_error) if self._shrinkage_error.any() else found
 
     @property
     def determined(self) -> Array:
