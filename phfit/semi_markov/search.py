@@ -102,7 +102,7 @@ class SemiMarkovSearch:
         size = (
             np.clip(len(structure.kinds), 5, 14) * np.clip(self._terms.n_events / 300, 1, 4) ** 0.5
         )
-        width, patience, most = (24, 18, 54) if len(structure.states) < 3 else (48, 32, 45)
+        width, patience, most = (24, 18, 54) if len(structure.states) < 3 else (48, 28, 38)
         patience, most = int(patience * size), int(most * size)
         return width, patience, most if count == _STARTS else min(most, _CLIMBS_FOR_A_START * count)
 
