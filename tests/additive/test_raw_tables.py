@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV
 
 import phfit
+from phfit.additive.pooling import POOLS, pooled_variances
 from tests.fitters import test_contract as contract
 
 
@@ -159,3 +160,21 @@ def test_beside_a_formula_and_in_a_search():
 def test_every_kind_of_observation_and_answer(tmp_path, monkeypatch):
     monkeypatch.setattr(contract, "has_x", lambda options: True)
     contract.check_fit(phfit.AutoFitter(covariates=["x"]), "mixed", tmp_path)
+
+
+def test_the_doubt_about_shrinkage_is_that_of_the_mixture_of_priors():
+    # With no information, the estimate per unit of score is the prior variance itself.
+    members, block = {"linear": np.array([0])}, np.array([0])
+    _, mean, variance = pooled_variances(members, block, np.zeros(1), np.zeros(1))
+    generator, pool = np.random.default_rng(0), POOLS["linear"]
+    typical = pool.scale * np.abs(generator.standard_cauchy(400_000))
+    own = typical * np.exp(pool.spread * generator.normal(size=len(typical)))
+    drawn = own[own < 6] ** 2 * generator.integers(0, 2, np.sum(own < 6))
+    assert_allclose([mean[0], variance[0]], [drawn.mean(), drawn.var()], rtol=0.15)
+
+
+def test_its_risks_are_calibrated_in_new_rows(fit):
+    table = phfit.calibration(
+        fit, raw(3000, seed=4)[0][["time", "cause", *fit.importance_.index]], 1.0, 1
+    ).summary
+    assert_allclose(table.loc[["ratio", "slope"], "estimate"], 1, atol=0.12)

@@ -217,3 +217,13 @@ def test_heaped_times_leave_the_curves_where_the_plain_fit_has_them():
     with pytest.warns(phfit.ConvergenceWarning, match="no regular grid"):
         fits = [fitted(frame, formula) for formula in ("arm", "tv(arm)")]
     assert_allclose(*(x.predict_survival_function([1, 2], average=True) for x in fits), atol=0.03)
+
+
+def test_cutting_units_with_unknown_causes_into_rows_leaves_the_errors_alone():
+    whole = trial(300).assign(start=0.0, unit=range(300))
+    whole["cause"] *= np.resize([1, 2, 1, 2, -1], 300)
+    early = whole.assign(time=whole.time / 2, cause=0)
+    cut = pd.concat([early, whole.assign(start=early.time)], ignore_index=True)
+    options = {"entry_col": "start", "id_col": "unit", "unknown_cause": -1}
+    one, two = (fitted(rows, "x + offset(0.1 * noise)", **options).summary for rows in (whole, cut))
+    assert_allclose(two.se, one.se, rtol=1e-3)
