@@ -9,7 +9,7 @@ from phfit._types import Array
 from phfit.hazards.model import LogHazards, total_hazard
 from phfit.numerics.quadrature import LOG_TIMES
 
-_CELLS_IN_STEP = 1.7
+_CELLS_IN_STEP = 2.3
 _NEGLIGIBLE, _OVER = 1e-7, 60.0  # cumulative hazards
 
 

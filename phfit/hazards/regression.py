@@ -10,7 +10,7 @@ period of time to the next, but then nothing is stretched.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Protocol
 
@@ -164,10 +164,9 @@ class HazardRegression(Regression):
         if len(ratios) > 1:
             period = np.searchsorted(self.ratios.breaks, (left + right) / 2)
             ratios = _at_places(ratios, period)
-        by_cause = np.exp(rises).swapaxes(1, 2)
-        total = reduce(np.add, (ratios[:, j] * own for j, own in enumerate(by_cause)))
-        lost = -np.expm1(-total)
-        lost[1:] *= np.exp(-_running_sum(total)[:-1])
+        total = np.einsum("cji,jic->ci", ratios, -np.exp(rises))  # the log survival of each cell
+        lost = -np.expm1(total)
+        lost[1:] *= np.exp(_running_sum(total), out=total)[:-1]
         if len(rises) == 1:
             return lost[:, None]
         shares = cause_shares(*cell_rule(read, left, right, rises, _ORDER), ratios)
