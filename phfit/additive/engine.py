@@ -14,7 +14,7 @@ from phfit._errors import ModelError
 from phfit._types import Array
 from phfit.additive.layout import Layout
 from phfit.additive.likelihood import AdditiveLikelihood
-from phfit.additive.pooling import POOLS, pooled_variances
+from phfit.additive.pooling import POOLS, Pooling
 
 _MOST_STEPS, _UPDATES = 200, 6
 _SETTLED = 0.02  # a change in every log variance below which the next step comes first
@@ -65,8 +65,7 @@ class _Prior:
         self.shrinkage_error = np.zeros(len(self.mean))
         self._is_free = np.array([block.deviation is None for block in blocks], dtype=bool)
         self._least = np.array([(x.name != "groups") * _LEAST_FREEDOM for x in blocks])
-        pools = np.array([x.name * x.pooled for x in blocks], dtype=str)[self._block]
-        self._pools = {name: own for name in POOLS if len(own := np.flatnonzero(pools == name))}
+        self._pooling = Pooling(self._block, [x.name if x.pooled else None for x in blocks])
 
     @property
     def precision(self) -> Array:
@@ -83,10 +82,10 @@ class _Prior:
             np.bincount(self._block, x, count) for x in (vector[:size] ** 2, determined)
         )
         found = (squares + self._least * self.variances) / np.maximum(freedom, 1e-12)
-        if self._pools:
+        if len(own := self._pooling.blocks):
             information = np.maximum(1 / posterior_variances - self.precision, 0)
             score = vector / posterior_variances
-            own, chosen, errors = pooled_variances(self._pools, self._block, score, information)
+            chosen, errors = self._pooling.variances(score, information)
             by_block = np.bincount(own, errors, count)
             self.shrinkage_error[:size] = by_block[self._block] * score[:size] ** 2
             # Half a step, or alike columns would take turns at being large.

@@ -7,7 +7,7 @@ their expectations stand in, which gives the gradient exactly and the informatio
 """
 
 from collections.abc import Iterator
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
 import numpy as np
@@ -72,11 +72,11 @@ def _panels(layout: Layout) -> list[_Panel]:
 
 
 def _dense(matrix: Array) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix  # type: ignore[attr-defined]
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def _scaled_rows(matrix: Array, factors: Array) -> Array:
-    if not isinstance(matrix, sparse.csr_array):
+    if isinstance(matrix, np.ndarray):
         return matrix * factors[:, None]
     data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
     return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
@@ -90,13 +90,16 @@ def _cross(weights: Array, left: Array, of_left: Array, right: Array, of_right: 
     """
     pairs = of_left[:, :, None] * of_right[:, None]
     found = np.empty((left.shape[1], pairs.shape[1], right.shape[1], pairs.shape[2]))
+    flat = pairs.reshape(len(pairs), -1)
     if pairs[0].size <= right.shape[1]:
-        by_row = weights @ pairs.reshape(len(pairs), -1)
-        for own, (k, m) in zip(by_row.T, np.ndindex(pairs.shape[1:]), strict=True):
+        by_row = flat.T @ weights.T
+        for own, (k, m) in zip(by_row, product(*map(range, pairs.shape[1:])), strict=True):
             found[:, k, :, m] = _dense(left.T @ _scaled_rows(right, own))
     else:
         for c, own in enumerate(_dense(right).T):
-            found[:, :, c] = np.tensordot(left.T @ (weights * own[:, None]), pairs, 1)
+            found[:, :, c] = (_scaled_rows(left, own).T @ weights @ flat).reshape(
+                found[:, :, c].shape
+            )
     return found
 
 

@@ -44,44 +44,57 @@ def _own_given_typical(spread: float) -> Array:
     return given / given.sum(axis=0)
 
 
-def _posterior(pool: Pool, starts: Array, score: Array, information: Array) -> tuple[Array, float]:
-    """The law of each block's deviation, and the log of the kind's evidence against no effect."""
-    gain = information[:, None] * _VARIANCES
-    logs = (
-        np.add.reduceat(score[:, None] ** 2 * _VARIANCES / (1 + gain) - np.log1p(gain), starts) / 2
-    )
-    evidence = np.exp(logs - (peaks := logs.max(axis=1, keepdims=True)))
+@cache
+def _log_typical(scale: float) -> Array:
+    """The half-Cauchy prior on the grid."""
+    prior = 1 / np.cosh(_LOG_DEVIATIONS - np.log(scale))
+    return np.log(prior / prior.sum())
+
+
+def _posterior(pool: Pool, evidence: Array) -> tuple[Array, float]:
+    """The law of each block's deviation, and the log of the kind's evidence."""
     given = _own_given_typical(pool.spread)
     # Many columns are not expected to explain more between them than a few do.
-    scale = pool.scale * min(1, np.sqrt(_FEW_BLOCKS / len(starts)))
-    prior, marginal = 1 / np.cosh(_LOG_DEVIATIONS - np.log(scale)), evidence @ given
-    joint = np.log(marginal).sum(axis=0) + np.log(prior / prior.sum())
-    typical = np.exp(joint - (total := np.logaddexp.reduce(joint)))
-    return evidence * ((typical / marginal) @ given.T), float(total + peaks.sum())
+    scale = pool.scale * min(1, (_FEW_BLOCKS / len(evidence)) ** 0.5)
+    joint = np.log(marginal := evidence @ given).sum(axis=0) + _log_typical(scale)
+    typical = np.exp(joint - (peak := joint.max()))
+    total = typical.sum()
+    return evidence * ((typical / total / marginal) @ given.T), peak + np.log(total)
 
 
-def pooled_variances(
-    members: dict[str, Array], block: Array, score: Array, information: Array
-) -> tuple[Array, Array, Array]:
-    """The pooled blocks, their variances, and the variances of their estimates per unit of score.
+class Pooling:
+    """The pooled ``blocks`` of one cause, from each coefficient's block and each block's kind."""
 
-    The last say how much an estimate depends on the unknown deviation. ``members`` are each
-    kind's coefficients. A coefficient's ``score`` at 0 and its ``information`` leave out its own
-    prior.
-    """
-    blocks, posteriors, typical, evidence = [], [], [], 0.0
-    for name, own in members.items():
-        starts = np.flatnonzero(np.diff(block[own], prepend=-1))
-        posterior, of_kind = _posterior(POOLS[name], starts, score[own], information[own])
-        blocks.append(block[own[starts]])
-        posteriors.append(posterior)
-        typical.append(np.add.reduceat(information[own], starts) / np.diff(starts, append=len(own)))
-        evidence += of_kind
-    some = expit(evidence)
-    chance, kept = (
-        some * np.vstack(posteriors),
-        1 / (1 + np.concatenate(typical)[:, None] * _VARIANCES),
-    )
-    mean, square = (np.sum(chance * (kept * _VARIANCES) ** k, axis=1) for k in (1, 2))
-    variances = mean / (1 - some + np.sum(chance * kept, axis=1))
-    return np.concatenate(blocks), variances, np.maximum(square - mean**2, 0)
+    def __init__(self, block: Array, kinds: list[str | None]) -> None:
+        by_kind = {name: [k for k, x in enumerate(kinds) if x == name] for name in POOLS}
+        by_kind = {name: own for name, own in by_kind.items() if own}
+        self.blocks = np.array([k for own in by_kind.values() for k in own], dtype=int)
+        ends = np.cumsum([len(own) for own in by_kind.values()])
+        self._spans = [
+            (POOLS[name], slice(end - len(own), end))
+            for (name, own), end in zip(by_kind.items(), ends, strict=True)
+        ]
+        first, last = (np.searchsorted(block, self.blocks, side) for side in ("left", "right"))
+        self._sizes = last - first
+        self._starts = np.cumsum(self._sizes) - self._sizes
+        self._members = np.repeat(first - self._starts, self._sizes) + np.arange(self._sizes.sum())
+
+    def variances(self, score: Array, information: Array) -> tuple[Array, Array]:
+        """The blocks' variances, and those of their estimates for each unit of score.
+
+        The latter say how much an estimate depends on the unknown deviation. A coefficient's
+        ``score`` at 0 and its ``information`` leave out its own prior.
+        """
+        score, information = score[self._members, None], information[self._members, None]
+        gain = 1 + information * _VARIANCES
+        logs = np.add.reduceat(score**2 * _VARIANCES / gain - np.log(gain), self._starts) / 2
+        chance = np.exp(logs - (peaks := logs.max(axis=1, keepdims=True)))
+        against_none = peaks.sum()
+        for pool, span in self._spans:
+            chance[span], evidence = _posterior(pool, chance[span])
+            against_none += evidence
+        chance *= (some := expit(against_none))
+        typical = np.add.reduceat(information, self._starts) / self._sizes[:, None]
+        chance *= (kept := 1 / (1 + typical * _VARIANCES))
+        mean, square = chance @ _VARIANCES, (chance * kept) @ _VARIANCES**2
+        return mean / (1 - some + chance.sum(axis=1)), np.maximum(square - mean**2, 0)

@@ -91,14 +91,17 @@ def _tells_the_ending(codes: Array, data: Observations, weight: Array) -> bool:
     return False
 
 
+def _ranks(values: Array) -> Array:
+    """Ties share their mean rank."""
+    _, index, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (np.cumsum(counts) - counts / 2)[index]
+
+
 def _nearly_follows(values: Array, times: Array) -> bool:
     """Whether values are nearly in the order of times, which no risk factor is."""
     if (known := np.isfinite(values)).sum() < 2 * _BEYOND_CHANCE:
         return False
-    ranks = [
-        pd.Series(each[known][:: 1 + known.sum() // _ROWS_TO_JUDGE]).rank().to_numpy()
-        for each in (values, times)
-    ]
+    ranks = [_ranks(each[known][:: 1 + known.sum() // _ROWS_TO_JUDGE]) for each in (values, times)]
     return all(map(np.ptp, ranks)) and abs(np.corrcoef(ranks)[0, 1]) > _IN_ORDER
 
 

@@ -151,7 +151,8 @@ class RawColumn(Term):
 
     def _of_numbers(self, series: pd.Series, curve: Curve, quiet: bool) -> list[Array]:
         values, is_text = as_numbers(series)
-        is_text[is_text] = ~series[is_text].astype(str).isin(self.marks)
+        if is_text.any():
+            is_text[is_text] = ~series[is_text].astype(str).isin(self.marks)
         (low, high), is_gap = self.limits, np.isnan(values)
         is_wild = np.abs(values - (low + high) / 2) > (0.5 + _WILD) * (high - low)
         for bad, problem, reading in (

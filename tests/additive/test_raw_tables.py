@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV
 
 import phfit
-from phfit.additive.pooling import POOLS, pooled_variances
+from phfit.additive.pooling import POOLS, Pooling
 from tests.fitters import test_contract as contract
 
 
@@ -164,8 +164,7 @@ def test_every_kind_of_observation_and_answer(tmp_path, monkeypatch):
 
 def test_the_doubt_about_shrinkage_is_that_of_the_mixture_of_priors():
     # With no information, the estimate per unit of score is the prior variance itself.
-    members, block = {"linear": np.array([0])}, np.array([0])
-    _, mean, variance = pooled_variances(members, block, np.zeros(1), np.zeros(1))
+    mean, variance = Pooling(np.array([0]), ["linear"]).variances(np.zeros(1), np.zeros(1))
     generator, pool = np.random.default_rng(0), POOLS["linear"]
     typical = pool.scale * np.abs(generator.standard_cauchy(400_000))
     own = typical * np.exp(pool.spread * generator.normal(size=len(typical)))
