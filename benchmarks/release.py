@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "d8b4412"
+RELEASE = "94e2af0"
 _CALL = """
 import json, sys, warnings
 from {module} import {name}

@@ -38,7 +38,7 @@ def _with_resolution(dataset: Dataset, step: float) -> Dataset:
 
 
 class AutoFitter(PathFitter):
-    """Fit the curves that predict best, without choosing a model.
+    """Fit curves that predict well, without choosing a model.
 
     It smooths each cause's hazard as far as the data ask, and averages that fit with the Weibull,
     lognormal, Coxian and cure models that describe the data about as well. Its bands allow for
@@ -54,7 +54,7 @@ class AutoFitter(PathFitter):
     Parameters
     ----------
     covariates : "all" or list of str, optional
-        Take these columns as they are, with any text and gaps, for the best prediction. "all" is
+        Take these columns as they are, with any text and gaps, for prediction. "all" is
         every column that has no other role. Their effects are shrunk, so for inference use a
         formula; one that is given beside them is not shrunk.
     random_state, n_jobs, progress
