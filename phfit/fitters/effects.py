@@ -111,8 +111,8 @@ class HazardRatios(Diagnostics):
         >>> fit = phfit.AutoFitter().fit(phfit.datasets.load_mgus2(), hazard_formula="tv(age)")
         >>> fit.hazard_ratios([1, 120]).query("cause == 2").round(2)
               term  cause   time  ratio  lower  upper
-        2  tv(age)      2    1.0   1.03   1.01   1.05
-        3  tv(age)      2  120.0   1.08   1.07   1.10
+        2  tv(age)      2    1.0   1.02   1.00   1.03
+        3  tv(age)      2  120.0   1.09   1.08   1.11
         """
         result, tables = self._fit, []
         points = as_times(times, result.description.time_unit)

@@ -117,12 +117,15 @@ class CoxianFitter(_EmFitter):
     model_ : CanonicalCoxian
         The fit; with covariates, for a unit at their means.
     causes_ : list
-    log_likelihood_, AIC_, BIC_ : float
+    log_likelihood_ : float
+    AIC_ : float
+    BIC_ : float
     n_parameters_ : int
     converged_ : bool
     history_ : numpy.ndarray
         The winning start's log-likelihood by iteration.
-    n_starts_, n_starts_at_best_ : int
+    n_starts_ : int
+    n_starts_at_best_ : int
     warnings_ : list of str
 
     References
