@@ -1,11 +1,9 @@
 """A report on fits over states, to visits or to stays, against the nonparametric curves."""
 
 import base64
-import html
 import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,6 +20,7 @@ from phfit.plotting.states import Prevalence, state_name
 from phfit.plotting.style import colour
 from phfit.report import export
 from phfit.report.figures import Chart
+from phfit.report.markup import filled, framed
 from phfit.results import answers
 from phfit.results.requests import query
 from phfit.stays.result import StaysResult
@@ -185,20 +184,25 @@ class HistoriesReport:
 
     @cached_property
     def _page(self) -> str:
-        import jinja2
-
-        loader = jinja2.FileSystemLoader(Path(__file__).parent)
-        pages = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
         images = {
             name: (chart.caption, base64.b64encode(chart.rendered("svg")).decode())
             for name, chart in self._charts().items()
         }
         cells = self.tables["probabilities"].map("{:.1%}".format).agg(tuple, axis=1)
-        return pages.get_template("histories.html").render(
-            report=self, title=self._title, call=self._call, results=self._results, images=images,
-            best=self._best, shown=export.shown, state_name=state_name, version=__version__,
+        return filled(
+            "histories.html",
+            {},
+            report=self,
+            title=self._title,
+            call=self._call,
+            results=self._results,
+            images=images,
+            best=self._best,
+            shown=export.shown,
+            state_name=state_name,
+            version=__version__,
             probabilities=cells.groupby(level="time"),
-        )  # fmt: skip
+        )
 
     def to_html(self, path: FilePath | None = None) -> str:
         """The page, as one self-contained file, written to ``path`` if given."""
@@ -207,8 +211,7 @@ class HistoriesReport:
         return self._page
 
     def _repr_html_(self) -> str:
-        style = "width:100%;height:48rem;border:0"
-        return f'<iframe sandbox="" style="{style}" srcdoc="{html.escape(self._page)}"></iframe>'
+        return framed(self._page)
 
     def __repr__(self) -> str:
         return export.shown(self.table).rename_axis(index=None).to_string()

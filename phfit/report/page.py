@@ -1,9 +1,8 @@
 """The HTML page: what its template is handed."""
 
 import base64
-import re
+from collections.abc import Callable
 from importlib import metadata
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +13,13 @@ from phfit.parametric.result import FitResult
 from phfit.report import export, figures, findings, proportionality, ratios
 from phfit.report.analysis import Analysis
 from phfit.report.compared import ComparedModel
+from phfit.report.markup import filled
 from phfit.report.recommendation import better_effects
 from phfit.report.study import Study
 from phfit.report.validation import FOLDS
 
 _FURTHEST = 1000  # follow-ups
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "lifelines")
-_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 _HEADINGS = {
     "n_parameters": "parameters",
     "n_phases": "phases",
@@ -125,23 +124,19 @@ def _images(study: Study) -> dict[str, list[tuple[str, str]]]:
 
 def rendered(study: Study, tables: dict[str, pd.DataFrame], title: str, call: str) -> str:
     """The page, as one self-contained file."""
-    import jinja2
-
-    loader = jinja2.FileSystemLoader(Path(__file__).parent)
-    environment = jinja2.Environment(
-        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
-    )
-    environment.filters.update(
-        shown=export.shown,
-        heading=_heading,
-        laws=_laws,
-        within_reason=_within_reason,
-        warnings_in_words=ratios.warnings_in_words,
-        whole_terms=ratios.whole_terms,
-        ranking=_ranking,
-        remarks=FitResult.remarks,
-    )
-    text = environment.get_template("page.html").render(
+    filters: dict[str, Callable[..., object]] = {
+        "shown": export.shown,
+        "heading": _heading,
+        "laws": _laws,
+        "within_reason": _within_reason,
+        "warnings_in_words": ratios.warnings_in_words,
+        "whole_terms": ratios.whole_terms,
+        "ranking": _ranking,
+        "remarks": FitResult.remarks,
+    }
+    return filled(
+        "page.html",
+        filters,
         title=title,
         study=study,
         tables=tables,
@@ -158,4 +153,3 @@ def rendered(study: Study, tables: dict[str, pd.DataFrame], title: str, call: st
         version=__version__,
         libraries=", ".join(f"{name} {metadata.version(name)}" for name in _LIBRARIES),
     )
-    return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)

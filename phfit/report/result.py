@@ -1,6 +1,5 @@
 """The result of a comparison: its tables, sentences, figures and page."""
 
-import html
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,6 +13,7 @@ from phfit._types import Label
 from phfit.data.likelihood_terms import terms_shared
 from phfit.fitters.parametric import ParametricFitter
 from phfit.report import export, figures, findings, page
+from phfit.report.markup import framed
 from phfit.report.study import Study
 
 if TYPE_CHECKING:
@@ -170,9 +170,7 @@ class Report:
         return _written(self._page, path)
 
     def _repr_html_(self) -> str:
-        # A frame keeps the page's style and the notebook's apart.
-        frame = 'sandbox="" title="phfit report" style="width:100%;height:48rem;border:0"'
-        return f'<iframe {frame} srcdoc="{html.escape(self._page)}"></iframe>'
+        return framed(self._page)
 
     def __repr__(self) -> str:
         table = export.shown(self.table)
