@@ -8,6 +8,7 @@ The baseline is held, and each formula gets a constant term instead. A baseline 
 follow its covariates' means to infinity, and would stop the effect for no reason in the data.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -193,7 +194,7 @@ class _Ray:
         if not self.is_open or (place := self._crossing(_fall_at(0.95), 0.0)) is None:
             return None
         edge, inner, outer = (self.at(x)[1] for x in (place, self._top, self._top + _FAR))
-        nearer = self._crossing(_fall_at(0.95) / np.e, place)
+        nearer = self._crossing(_fall_at(0.95) / math.e, place)
         slope = 0 * edge if nearer is None else edge - self.at(nearer)[1]
         return _End(place, np.array([(edge, slope), (outer, 0 * outer)]), (outer - inner) / _FAR)
 
