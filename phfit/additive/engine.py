@@ -31,7 +31,7 @@ class Estimate(NamedTuple):
     variances: list[Array]
     informations: list[Array]
     precisions: list[Array]  # of the prior, by coefficient
-    shrinkage_errors: list[Array]  # the variance that each coefficient owes to its unknown prior
+    variance_errors: list[Array]  # of the logarithms of pooled blocks' variances; else 0
     converged: bool
     freedom: float  # the degrees of freedom of the blocks whose variances were chosen
 
@@ -62,7 +62,7 @@ class _Prior:
         self.freedom = 0.0
         self.variances, self._block = variances, layout.places[2]
         self.mean = np.append(np.zeros(layout.size), -pull)
-        self.shrinkage_error = np.zeros(len(self.mean))
+        self.errors = np.zeros(len(variances))
         self._is_free = np.array([block.deviation is None for block in blocks], dtype=bool)
         self._least = np.array([(x.name != "groups") * _LEAST_FREEDOM for x in blocks])
         self._pooling = Pooling(self._block, [x.name if x.pooled else None for x in blocks])
@@ -85,9 +85,7 @@ class _Prior:
         if len(own := self._pooling.blocks):
             information = np.maximum(1 / posterior_variances - self.precision, 0)
             score = vector / posterior_variances
-            chosen, errors = self._pooling.variances(score, information)
-            by_block = np.bincount(own, errors, count)
-            self.shrinkage_error[:size] = by_block[self._block] * score[:size] ** 2
+            chosen, self.errors[own] = self._pooling.variances(score, information)
             # Half a step, or alike columns would take turns at being large.
             found[own] = np.sqrt(chosen * self.variances[own])
         found = np.clip(found, _LEAST, _MOST)
@@ -151,7 +149,7 @@ def estimated(
         chosen,
         informations,
         precisions,
-        [x.shrinkage_error for x in priors],
+        [x.errors for x in priors],
         bool(length < tol),
         sum(x.freedom for x in priors),
     )

@@ -80,9 +80,9 @@ class Pooling:
         self._members = np.repeat(first - self._starts, self._sizes) + np.arange(self._sizes.sum())
 
     def variances(self, score: Array, information: Array) -> tuple[Array, Array]:
-        """The blocks' variances, and those of their estimates for each unit of score.
+        """The blocks' variances, and the standard errors of their logarithms.
 
-        The latter say how much an estimate depends on the unknown deviation. A coefficient's
+        Those errors move an estimate as much as the unknown deviation does. A coefficient's
         ``score`` at 0 and its ``information`` leave out its own prior.
         """
         score, information = score[self._members, None], information[self._members, None]
@@ -97,4 +97,6 @@ class Pooling:
         typical = np.add.reduceat(information, self._starts) / self._sizes[:, None]
         chance *= (kept := 1 / (1 + typical * _VARIANCES))
         mean, square = chance @ _VARIANCES, (chance * kept) @ _VARIANCES**2
-        return mean / (1 - some + chance.sum(axis=1)), np.maximum(square - mean**2, 0)
+        variances = np.maximum(mean / (1 - some + chance.sum(axis=1)), 1e-300)
+        slopes = variances / (1 + typical[:, 0] * variances) ** 2
+        return variances, np.sqrt(np.maximum(square - mean**2, 0)) / slopes

@@ -78,7 +78,7 @@ class Posterior:
         self.mode, self.precision = np.concatenate(found.vectors), np.concatenate(found.precisions)
         self.starts = np.cumsum([0, *likelihood.sizes[:-1]])
         self._n_effects, self._of_groups = likelihood.layout.size, None
-        self._shrinkage_error = np.concatenate(found.shrinkage_errors)
+        self._blocks, self._variance_errors = likelihood.layout.places[2], found.variance_errors
         informations = found.informations
         if data.robust or not data.is_complete:
             of_units, of_groups = _score_products(likelihood, found.vectors, data)
@@ -94,7 +94,17 @@ class Posterior:
         found = self._inverse
         if self._of_groups is not None:
             found = found @ (self._of_groups + np.diag(self.precision)) @ found
-        return found + np.diag(self._shrinkage_error) if self._shrinkage_error.any() else found
+        if not np.any(self._variance_errors):
+            return found
+        moves = np.hstack(list(map(self._moves, self.starts, self._variance_errors)))
+        return found + moves @ moves.T
+
+    def _moves(self, start: int, errors: Array) -> Array:
+        """How the mode moves if each of a cause's prior variances is off by its error."""
+        own = slice(start, start + self._n_effects)
+        pull = (self.precision * self.mode)[own] * errors[self._blocks]
+        firsts = np.flatnonzero(np.diff(self._blocks, prepend=-1))
+        return np.add.reduceat(self._inverse[:, own] * pull, firsts, axis=1)
 
     @property
     def determined(self) -> Array:

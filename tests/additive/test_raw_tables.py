@@ -164,12 +164,12 @@ def test_every_kind_of_observation_and_answer(tmp_path, monkeypatch):
 
 def test_the_doubt_about_shrinkage_is_that_of_the_mixture_of_priors():
     # With no information, the estimate per unit of score is the prior variance itself.
-    mean, variance = Pooling(np.array([0]), ["linear"]).variances(np.zeros(1), np.zeros(1))
+    mean, error = Pooling(np.array([0]), ["linear"]).variances(np.zeros(1), np.zeros(1))
     generator, pool = np.random.default_rng(0), POOLS["linear"]
     typical = pool.scale * np.abs(generator.standard_cauchy(400_000))
     own = typical * np.exp(pool.spread * generator.normal(size=len(typical)))
     drawn = own[own < 6] ** 2 * generator.integers(0, 2, np.sum(own < 6))
-    assert_allclose([mean[0], variance[0]], [drawn.mean(), drawn.var()], rtol=0.15)
+    assert_allclose([mean[0], (mean * error)[0] ** 2], [drawn.mean(), drawn.var()], rtol=0.15)
 
 
 def test_its_risks_are_calibrated_in_new_rows(fit):
