@@ -12,7 +12,7 @@ from scipy import special
 
 from phfit._types import Array
 from phfit.models.laws import DiscreteWeibull, Law, parameters_of
-from phfit.numerics.kinds import DENSITY, INCIDENCE, TAIL
+from phfit.numerics.kinds import DENSITY, TAIL
 
 
 class Logs(NamedTuple):
@@ -77,12 +77,6 @@ class Sojourn(NamedTuple):
 
     def curve(self, curve: int, u: Array, k: Array) -> tuple[Array, Array, Array]:
         """The logarithm of g, of 1 - F or of F, and its slopes in u and in log k."""
-        if self.is_weibull and curve != INCIDENCE:  # searches spend much of their time here
-            z = np.minimum(k * u, 200)
-            falling = -np.exp(z)
-            if curve == TAIL:
-                return falling, k * falling, z * falling
-            return np.log(k) + z + falling, k * (1 + falling), 1 + z * (1 + falling)
         found = self.logs(u, k)
         if curve == DENSITY:
             return found.g, found.g_by_u, found.g_by_k
@@ -91,9 +85,9 @@ class Sojourn(NamedTuple):
         return logs, by_u, by_u * found.cdf_by_k
 
     def table(self, u: Array, k: Array) -> Array:
-        """F, 1 - F, dF/du and dF/dlog k, along a new axis before the last."""
+        """1 - F, F, dF/du and dF/dlog k, along a new axis before the last."""
         found = self.logs(u, k)
-        logs = np.stack([found.cdf, found.sf, found.g, found.g], axis=-2)
+        logs = np.stack([found.sf, found.cdf, found.g, found.g], axis=-2)
         table = np.exp(np.where(logs > -230, logs, -np.inf))  # subnormal products are slow
         table[..., 3, :] *= found.cdf_by_k
         return table

@@ -247,11 +247,28 @@ def log(x: Lanes) -> Lanes:
 
 
 @inlined
+def clip(x: Lanes, low: float, high: float) -> Lanes:
+    """Each lane, kept within two numbers. NaN stays NaN."""
+    above = where_less(x, low, low, x)
+    return where_less(high, above, high, above)
+
+
+@inlined
+def normal_exp(x: Lanes) -> Lanes:
+    """The exponentials of numbers from -708 to 709."""
+    power = floor(x * (1 / _LOG_TWO) + 0.5)
+    rest = x - power * _LOG_TWO
+    # Taylor's series in three parts, which the processor can sum side by side.
+    square = rest * rest
+    fourth = square * square
+    low = (1 / 2 + rest * (1 / 6)) + square * (1 / 24 + rest * (1 / 120))
+    middle = (1 / 720 + rest * (1 / 5040)) + square * (1 / 40320 + rest * (1 / 362880))
+    high = (1 / 3628800 + rest * (1 / 39916800)) + square * (1 / 479001600)
+    series = 1.0 + (rest + square * (low + fourth * (middle + fourth * high)))
+    return series * _power_of_two(power)
+
+
+@inlined
 def exp(x: Lanes) -> Lanes:
     """The exponentials, as exact as x itself allows. They stop growing at x = 709."""
-    inside = where_less(x, -708.0, -708.0, where_less(709.0, x, 709.0, x))
-    power = floor(inside * (1 / _LOG_TWO) + 0.5)
-    rest, series = inside - power * _LOG_TWO, broadcast(1.0)
-    for k in range(13):
-        series = series * (rest * (1 / (13 - k))) + 1.0
-    return where_less(x, -708.0, 0.0, series * _power_of_two(power))
+    return where_less(x, -708.0, 0.0, normal_exp(clip(x, -708.0, 709.0)))

@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from phfit._types import Array
-from phfit.numerics.lanes import LANES
+from phfit.numerics.lanes import LANES, aligned_zeros, padded
 
 ORDER = 6
 _MARGIN = 8  # nodes near the far end lack neighbours
@@ -90,30 +90,57 @@ def plain_projection(size: int) -> Projection:
     return Projection(size)
 
 
-class Tiles(NamedTuple):
-    """A projection for compiled code, in tiles of ``LANES`` nodes.
+class Bands(NamedTuple):
+    """Banded matrices for compiled code, in tiles of ``LANES`` rows.
 
-    Tile i takes spans[i, 1] points, from spans[i, 0] on. weights[i, point] holds their weights for
-    its nodes' masses, and then those for a function.
+    Tile i of matrix m takes spans[m, i, 1] columns, from spans[m, i, 0] on. weights[m, i, j] holds
+    the j-th of them.
     """
 
-    log_points: Array
     spans: Array
     weights: Array
 
 
-def _tiled(log_points: Array, by_parts: sparse.sparray, values: sparse.sparray) -> Tiles:
-    maps, size = [sparse.coo_array(each) for each in (by_parts, values)], by_parts.shape[0]
-    first, last = np.full(size // LANES, len(log_points)), np.zeros(size // LANES, np.intp)
-    for each in maps:
-        np.minimum.at(first, each.row // LANES, each.col)
-        np.maximum.at(last, each.row // LANES, each.col + 1)
-    weights = np.zeros((len(first), (last - first).max(), 2 * LANES))
-    for i, each in enumerate(maps):
+class Tiles(NamedTuple):
+    """A projection for compiled code, and its transpose. Of each, the first matrix is for masses,
+    which come from what a distribution function gains at each point, and the second for a function.
+    """
+
+    log_points: Array
+    to_nodes: Bands
+    to_points: Bands
+
+
+def _banded(matrices: list[sparse.coo_array]) -> Bands:
+    shape = len(matrices), padded(matrices[0].shape[0]) // LANES
+    first, last = np.full(shape, matrices[0].shape[1]), np.zeros(shape, np.intp)
+    for m, each in enumerate(matrices):
+        np.minimum.at(first[m], each.row // LANES, each.col)
+        np.maximum.at(last[m], each.row // LANES, each.col + 1)
+    weights = aligned_zeros(*shape, (last - first).max(), LANES)
+    for m, each in enumerate(matrices):
         tile, lane = np.divmod(each.row, LANES)
-        weights[tile, each.col - first[tile], i * LANES + lane] = each.data
-    log_points = np.pad(log_points[: last[-1]], (0, -last[-1] % LANES), "edge")
-    return Tiles(log_points, np.column_stack([first, last - first]), weights)
+        weights[m, tile, each.col - first[m, tile], lane] = each.data
+    return Bands(np.stack([first, last - first], axis=-1), weights)
+
+
+def _for_increments(by_parts: sparse.sparray) -> sparse.coo_array:
+    """The same map of a function's increments: each row's sums, from its band's far end back."""
+    entries, size = sparse.coo_array(by_parts), by_parts.shape[0]
+    last = np.zeros(size, np.intp)
+    np.maximum.at(last, entries.row, entries.col)
+    back = last[entries.row] - entries.col
+    band = np.zeros((size, back.max() + 1))
+    band[entries.row, back] = entries.data
+    sums = band.cumsum(axis=1)
+    row, back = np.nonzero((np.abs(sums) > 1e-13) & (np.arange(band.shape[1]) <= last[:, None]))
+    return sparse.coo_array((sums[row, back], (row, last[row] - back)), by_parts.shape)
+
+
+def _tiled(log_points: Array, by_parts: sparse.sparray, values: sparse.sparray) -> Tiles:
+    maps = [_for_increments(by_parts), sparse.coo_array(values)]
+    log_points = np.pad(log_points, (0, -len(log_points) % LANES), "edge")
+    return Tiles(log_points, _banded(maps), _banded([each.T for each in maps]))
 
 
 @lru_cache(maxsize=8)

@@ -18,47 +18,83 @@ in N log N time, and are accurate to about 1e-14 of their largest term.
 from collections import defaultdict
 from collections.abc import Iterable
 from functools import lru_cache
+from typing import cast
 
 import numpy as np
 from scipy import fft
 
 from phfit._types import Array
-from phfit.numerics.jit import jit
-from phfit.numerics.lanes import LANES, broadcast, load, padded, store
+from phfit.numerics.jit import inlined, jit
+from phfit.numerics.lanes import LANES, aligned_zeros, broadcast, load, store
 
 START = -1
+# NumPy integers, because Python ones would have the solver compiled again for each value.
+FORWARDS, BACKWARDS = cast(list[int], np.array([1, -1]))
 DIRECT_LIMIT = 2048
 _PADDING, _ALIASING = 8, 1e-15
+_BLOCK = 2 * LANES  # the nodes that are summed at once
 
 Link = tuple[int, int]
 
 
+def whole_blocks(size: int) -> int:
+    """The least number of nodes, from ``size`` on, that the solver takes."""
+    return -(-size // _BLOCK) * _BLOCK
+
+
 def new_rows(batch: int, count: int, size: int) -> Array:
     """Zeros by lattice, row and node. Node n is at ``LANES + n``, between margins that stay 0."""
-    return np.zeros((batch, count, padded(size) + 2 * LANES))
+    return aligned_zeros(batch, count, whole_blocks(size) + 2 * LANES)
+
+
+@inlined
+def _close_loop(row: Array, factor: Array, first: int, direction: int) -> None:
+    """Let each node of a block, from its ``first`` in time, feed those after it."""
+    for i in range(_BLOCK):
+        at = first + direction * i
+        total = row[at]
+        for lag in range(1, i + 1):
+            total += factor[lag] * row[at - direction * lag]
+        row[at] = total / (1 - factor[0])
+
+
+@inlined
+def sum_directly(rows: Array, factors: Array, steps: Array, direction: int) -> None:
+    """Take a network's steps on each lattice, ``FORWARDS`` or ``BACKWARDS`` in time."""
+    size = rows.shape[2] - 2 * LANES
+    for lattice in range(len(rows)):
+        for step in range(len(steps)):
+            target, source = rows[lattice, steps[step, 0]], rows[lattice, steps[step, 1]]
+            factor = factors[lattice, steps[step, 2], LANES:]
+            following, is_loop = factor[1:], steps[step, 0] == steps[step, 1]
+            for done in range(0, size, _BLOCK):
+                early = LANES + done if direction > 0 else size - done
+                late, zero = early + direction * LANES, broadcast(0.0)
+                early_sum, late_sum = load(target, early), load(target, late)
+                early_odd = late_odd = zero
+                if is_loop:  # it must not yet read this block
+                    store(zero, target, early)
+                    store(zero, target, late)
+                for pair in range(LANES // 2):
+                    at, lag = late - 2 * direction * pair, np.uintp(2 * pair)
+                    late_sum = late_sum + factor[lag] * load(source, at)
+                    late_odd = late_odd + following[lag] * load(source, at - direction)
+                for pair in range((done + LANES) // 2):  # both halves of a block share these loads
+                    at, lag = early - 2 * direction * pair, np.uintp(2 * pair)
+                    even, odd = load(source, at), load(source, at - direction)
+                    early_sum = early_sum + factor[lag] * even
+                    late_sum = late_sum + factor[LANES:][lag] * even
+                    early_odd = early_odd + following[lag] * odd
+                    late_odd = late_odd + following[LANES:][lag] * odd
+                store(early_sum + early_odd, target, early)
+                store(late_sum + late_odd, target, late)
+                if is_loop:
+                    _close_loop(target, factor, early + (direction < 0) * (LANES - 1), direction)
 
 
 @jit
 def _sum_directly(rows: Array, factors: Array, steps: Array, direction: int) -> None:
-    size = rows.shape[2] - 2 * LANES
-    for lattice in range(len(rows)):
-        for step in range(len(steps)):
-            t, a, factor = steps[step, 0], steps[step, 1], factors[lattice, steps[step, 2], LANES:]
-            for done in range(0, size, LANES):
-                first = LANES + done if direction > 0 else size - done
-                even, odd = load(rows, lattice, t, first), broadcast(0.0)
-                store(odd, rows, lattice, t, first)  # a loop must not yet read these nodes
-                for lag in range(0, done + LANES, 2):
-                    at = first - direction * lag
-                    even = even + factor[lag] * load(rows, lattice, a, at)
-                    odd = odd + factor[lag + 1] * load(rows, lattice, a, at - direction)
-                store(even + odd, rows, lattice, t, first)
-                for i in range(LANES if t == a else 0):
-                    at, total = first + i if direction > 0 else first + LANES - 1 - i, 0.0
-                    for lag in range(i + 1):
-                        total += (factor[lag] if lag else 1.0) * rows[lattice, t, at]
-                        at -= direction
-                    rows[lattice, t, at + direction * (i + 1)] = total / (1 - factor[0])
+    sum_directly(rows, factors, steps, direction)
 
 
 def _sum_by_fft(rows: Array, factors: Array, steps: Array, direction: int) -> None:
@@ -111,16 +147,16 @@ class Network:
                 targets[source].remove(state)
             for target in targets[state]:
                 sources[target].remove(state)
-        self._steps = np.array(steps, np.intp).reshape(-1, 3)
-        self._backwards = np.ascontiguousarray(self._steps[::-1, [1, 0, 2, 2, 0, 1]]).reshape(-1, 3)
+        self.steps = np.array(steps, np.intp).reshape(-1, 3)
+        self.backwards = np.ascontiguousarray(self.steps[::-1, [1, 0, 2, 2, 0, 1]]).reshape(-1, 3)
 
     def solve(self, rows: Array) -> None:
         """Turn the link from the start to each later node into all that reaches that node."""
-        _take_steps(rows, rows, self._steps, 1)
+        _take_steps(rows, rows, self.steps, FORWARDS)
 
     def adjoint(self, solved: Array, gradient: Array) -> None:
         """Turn a gradient in the solved rows into that in the rows as they were given."""
-        _take_steps(gradient, solved, self._backwards, -1)
+        _take_steps(gradient, solved, self.backwards, BACKWARDS)
 
 
 _network = lru_cache(maxsize=32)(Network)

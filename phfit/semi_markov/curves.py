@@ -13,7 +13,6 @@ sojourn, which is taken in closed form. The rest is what reaches one more node o
 Both are sums of *pieces*: one curve of one law, times a product of three of the model's numbers.
 """
 
-from collections.abc import Callable
 from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
@@ -21,41 +20,31 @@ from typing import NamedTuple
 import numpy as np
 
 from phfit._types import Array
+from phfit.data.likelihood_terms import Terms
 from phfit.models.sojourns import SOJOURNS
 from phfit.numerics import lattice
-from phfit.numerics.kinds import DENSITY, TAIL
-from phfit.numerics.lanes import LANES, padded
-from phfit.numerics.series import START, Network, new_rows
+from phfit.numerics.kinds import DENSITY, EXACT, INCIDENCE, INTERVAL, TAIL
+from phfit.numerics.lanes import LANES, aligned_zeros, padded
+from phfit.numerics.series import START, Network, new_rows, whole_blocks
 from phfit.semi_markov import kernels
 from phfit.semi_markov.structure import Structure
 
-_NO_SUMS = np.empty((0, 0, 0))
-
-Backward = Callable[[Array], Array]
-"""From the gradient in some results, that in what gave them. Models lie along the first axis."""
+_FLOATS_AT_ONCE = 2**19
+_NO_INTERVALS = np.empty((0, 4), np.intp)
 
 
 class Readings(NamedTuple):
     """Which curves are wanted at which times. Cause ``len(causes)`` stands for any cause.
 
-    Each is read on the lattice that serves its time ``served``.
+    Each is read on the lattice that serves its time ``served``. The last readings may only serve
+    ``intervals``: rows of four readings, as ``kernels`` takes them, whose first is the result.
     """
 
     curve: Array
     cause: Array
     time: Array
     served: Array
-
-
-def _summing(places: Array, count: int) -> Callable[[Array], Array]:
-    """The map that adds each column of an array to its place among ``count`` columns."""
-    entries = np.arange(len(places)), np.ones(len(places)), np.ascontiguousarray(places)
-
-    def summed(columns: Array) -> Array:
-        kernels.scatter(columns, *entries, sums := np.zeros((len(columns), count)))
-        return sums
-
-    return summed
+    intervals: Array = _NO_INTERVALS
 
 
 class _Pieces:
@@ -83,178 +72,155 @@ class _Pieces:
                     (first if is_closed else later).append((START, *piece, source))
                 if source in structure.target:
                     later.append((source, *piece, one))
-        table, self.n_first = np.array(first + later).T, len(first)
-        self.output, self.factors = table[1] - states, table[4:]
-        self.law: Array = table[2]
-        self.curve: Array = table[3]
-        links = [(START, states + output) for output in range(len(outputs))]
-        own_links = [(piece[0], piece[1]) for piece in later]
-        self.network = Network(links + own_links, states)
-        self.later_laws, own = np.unique(self.law[len(first) :], return_inverse=True)
-        rows = np.array([self.network.row[link] for link in own_links], np.intp)
-        self.on_lattices = np.column_stack([rows, own, self.curve[len(first) :]])
+        table, count = np.array(first + sorted(later), np.intp).T.copy(), len(first)
+        self.first_output, self.law, self.curve = table[1, :count] - states, table[2], table[3]
+        self.factors = table[4:].T.copy()
         self.has_routes = bool((self.factors > one).any())
-        scale = one - 2 * len(structure.kinds) + self.law
-        places = np.concatenate([*self.factors, scale, scale + len(structure.kinds)])
-        self.to_numbers = _summing(places, one + 1 + states * causes)
+        links = [(source, node) for source, node, *_ in sorted(later)]
+        self.network = Network([(START, states + i) for i in range(len(outputs))] + links, states)
+        self.later_laws, own = np.unique(self.law[count:], return_inverse=True)
+        rows = np.array([self.network.row[link] for link in links], np.intp)
+        self.links = np.column_stack([rows, own])
+
+    def groups(self, n_lattices: int) -> Array:
+        """The rows to project on each lattice, those of masses apart from those of functions."""
+        is_function, groups = self.curve[len(self.first_output) :] != DENSITY, []
+        for matrix in (0, 1):
+            rows = sorted(set(self.links[is_function == matrix, 0].tolist()))
+            pairs = list(product(range(n_lattices), rows))
+            pairs += pairs[-1:] * (-len(pairs) % kernels.TOGETHER)
+            for i in range(0, len(pairs), kernels.TOGETHER):
+                groups.append([*np.ravel(pairs[i : i + kernels.TOGETHER]), matrix])
+        return np.array(groups, np.intp).reshape(-1, 2 * kernels.TOGETHER + 1)
 
 
 _pieces = lru_cache(maxsize=64)(_Pieces)
 
 
-class _FirstSojourn:
-    """The pieces in closed form. An entry is one piece at one reading."""
-
-    def __init__(self, structure: Structure, pieces: _Pieces, output: Array, times: Array) -> None:
-        kinds = [structure.kinds[law] for law in pieces.law[: pieces.n_first]]
-        keys = list(zip(kinds, pieces.curve.tolist(), strict=False))
-        order = np.array(sorted(range(len(keys)), key=keys.__getitem__), np.intp)
-        places, self._reading = np.nonzero(pieces.output[order, None] == output)
-        self._piece, log_times = order[places], np.log(times)[self._reading]
-        self._groups = []
-        for kind, curve in sorted(set(keys)):
-            own = np.flatnonzero(np.array([key == (kind, curve) for key in keys])[self._piece])
-            span = slice(own[0], own[-1] + 1)
-            laws = pieces.law[self._piece[span]]
-            self._groups.append((SOJOURNS[kind], curve, span, laws, log_times[span]))
-        self._count, self._to_readings = len(times), _summing(self._reading, len(times))
-        self._to_pieces = _summing(self._piece, pieces.n_first)
-
-    def __call__(
-        self, weights: Array, log_scale: Array, k: Array, is_alone: bool
-    ) -> tuple[Array, Array, Backward]:
-        """The readings over exp(shift), and the shift, which is 0 unless they stand alone."""
-        found, weights = np.empty((3, len(k), len(self._piece))), weights.take(self._piece, 1)
-        for kind, curve, span, laws, log_times in self._groups:
-            u = log_times - log_scale.take(laws, 1)
-            found[..., span] = kind.curve(curve, u, k.take(laws, 1))
-            if curve == DENSITY:
-                found[0, :, span] -= log_times
-        logs, shift = found[0], np.zeros((len(k), self._count))
-        if is_alone and logs.min() < -500:
-            shift[:] = -1e300
-            for peaks, own in zip(shift, logs + np.log(weights), strict=True):
-                np.maximum.at(peaks, self._reading, own)
-            logs = np.minimum(logs - shift.take(self._reading, 1), 600)
-        values, found[0] = np.exp(logs), 1
-
-        def backward(outer: Array) -> Array:
-            products = found * (outer.take(self._reading, 1) * values)
-            sums = self._to_pieces(products.reshape(3 * len(k), len(self._piece)))
-            return sums.reshape(3, len(k), sums.shape[1])
-
-        return self._to_readings(weights * values), shift, backward
-
-
-class _LaterSojourns:
-    """The pieces on lattices, which are solved at the nodes and interpolated to the readings."""
-
-    def __init__(
-        self, structure: Structure, pieces: _Pieces, output: Array, readings: Readings,
-        anchor: float, size: int,
-    ) -> None:  # fmt: skip
-        self._pieces, self._has_loop = pieces, structure.has_loop
-        self._kinds = [SOJOURNS[structure.kinds[law]] for law in pieces.later_laws]
-        if structure.is_discrete:
-            size, widths = padded(int(readings.time.max()) + 1), np.ones(1)
-            self._tiles, level = lattice.whole_number_tiles(size), np.zeros(len(output), np.intp)
-            nodes, stencils = readings.time.astype(np.intp)[:, None], np.ones((len(output), 1))
-        else:
-            reaches = lattice.level_reaches(readings.served, anchor)
-            reaches, level = np.unique(reaches, return_inverse=True)
-            self._tiles, widths = lattice.tiles(size), reaches / (size - lattice.ORDER // 2 - 0.01)
-            nodes, stencils = lattice.stencils(readings.time / widths[level], size)
-            stencils /= np.where(readings.curve == DENSITY, widths[level], 1)[:, None]
-        self._size, self._log_widths = size, np.log(widths)[:, None]
-        row = level * len(pieces.network.row) + output
-        places = (row * (size + 2 * LANES) + LANES)[:, None] + nodes
-        self._places, self._stencils, self._count = places.ravel(), stencils.ravel(), len(output)
-        self._readings = np.arange(len(output)).repeat(nodes.shape[1])
-        self.load = len(widths) * size * (len(self._kinds) * 8 + 2 * len(pieces.network.row))
-
-    def _sequences(self, log_scale: Array, k: Array) -> Array:
-        log_points, spans, tiles = self._tiles
-        offsets = (self._log_widths - log_scale[:, None]).reshape(-1, k.shape[1])
-        k = k.repeat(len(self._log_widths), axis=0)
-        slots, tables = np.zeros(k.shape, np.intp), [np.empty((1, 4, len(log_points)))]
-        for law, kind in enumerate(self._kinds):
-            if not kind.is_weibull:
-                slots[:, law] = sum(map(len, tables)) + np.arange(len(k))
-                tables.append(kind.table(log_points + offsets[:, law, None], k[:, law, None]))
-        sequences = np.empty((*k.shape, kernels.N_SEQUENCES, self._size))
-        tabled = np.concatenate(tables)
-        kernels.project(log_points, offsets, k, slots, tabled, spans, tiles, sequences)
-        return sequences
-
-    def __call__(self, weights: Array, log_scale: Array, k: Array) -> tuple[Array, Backward]:
-        pieces, network, count = self._pieces.on_lattices, self._pieces.network, len(k)
-        laws, weights = self._pieces.later_laws, weights[:, self._pieces.n_first :].copy()
-        sequences = self._sequences(log_scale.take(laws, 1), k.take(laws, 1))
-        rows = new_rows(len(sequences), len(network.row), self._size)
-        kernels.weigh(sequences, pieces, weights, rows, _NO_SUMS)
-        network.solve(rows)
-        nodes, values = rows.reshape(count, -1), np.zeros((count, self._count))
-        kernels.scatter(nodes, self._places, self._stencils, self._readings, values)
-        if self._has_loop:  # a lattice far too coarse for a narrow loop is unstable
-            values[np.abs(nodes).max(axis=1) > 1e6] = np.nan
-
-        def backward(outer: Array) -> Array:
-            gradient, sums = np.zeros(rows.shape), np.zeros((3, *weights.shape))
-            spreading = self._readings, self._stencils, self._places
-            kernels.scatter(outer * np.sign(values), *spreading, gradient.reshape(count, -1))
-            network.adjoint(rows, gradient)
-            kernels.weigh(sequences, pieces, weights, gradient, sums)
-            return sums
-
-        # Far out in a tail the lattice is noise of either sign; its size is the better guess.
-        return np.abs(values) + 1e-300, backward
+def _on_lattices(
+    structure: Structure, pieces: _Pieces, output: Array, readings: Readings, anchor: float,
+    size: int,
+) -> kernels.Later:  # fmt: skip
+    """The lattices, which are solved at the nodes and interpolated to the readings."""
+    count = len(output) if len(pieces.links) else 0
+    curve, _, time, served = (column[:count] for column in readings[:4])
+    stencils = aligned_zeros(count, LANES)
+    if structure.is_discrete:
+        size, widths = whole_blocks(int(time.max()) + 1), np.ones(1)
+        tiles, level = lattice.whole_number_tiles(size), np.zeros(count, np.intp)
+        nodes, stencils[:, 0] = time.astype(np.intp)[:, None], 1
+    else:
+        reaches, level = np.unique(lattice.level_reaches(served, anchor), return_inverse=True)
+        tiles, widths = lattice.tiles(size), reaches / (size - lattice.ORDER // 2 - 0.01)
+        nodes, stencils[:, : lattice.ORDER] = lattice.stencils(time / widths[level], size)
+        stencils /= np.where(curve == DENSITY, widths[level], 1)[:, None]
+    network, n_points = pieces.network, len(tiles.log_points) + 2 * LANES
+    shape = len(widths), len(network.row)
+    return kernels.Later(
+        pieces.links, pieces.later_laws, np.log(widths), tiles, pieces.groups(len(widths)),
+        network.steps, network.backwards, structure.has_loop,
+        np.column_stack([level, output[:count], LANES + nodes[:, 0]]), stencils,
+        aligned_zeros(1, len(widths), len(pieces.later_laws), kernels.TABLE_ROWS, n_points),
+        aligned_zeros(*shape, n_points), new_rows(*shape, size), new_rows(*shape, size),
+    )  # fmt: skip
 
 
 class RenewalCurves:
-    """Fixed readings of the models of one structure. ``load`` is about the floats for one model."""
+    """Fixed readings of one structure's models. It owns memory, so threads must not share it."""
 
     def __init__(self, structure: Structure, readings: Readings, anchor: float, size: int) -> None:
         count = len(structure.causes) + 1
         codes, output = np.unique(readings.curve * count + readings.cause, return_inverse=True)
         pieces = _pieces(structure, tuple(divmod(code, count) for code in codes.tolist()))
-        self._structure, self._pieces, self._later = structure, pieces, None
-        self._first = _FirstSojourn(structure, pieces, output, readings.time)
-        self.load = 20 * len(output)
-        if len(pieces.on_lattices):
-            self._later = _LaterSojourns(structure, pieces, output, readings, anchor, size)
-            self.load += self._later.load
+        # The kernels take each output's readings together, filled up to whole vectors.
+        runs = [np.flatnonzero(output == own) for own in range(len(codes))]
+        runs = [run[np.minimum(np.arange(padded(len(run))), len(run) - 1)] for run in runs]
+        order, starts = np.concatenate(runs), np.cumsum([0, *map(len, runs)])
+        place = np.unique(order, return_index=True)[1]
+        ordered = Readings(*(column[order] for column in readings[:4]))
+        lengths = np.diff(starts)[pieces.first_output]
+        spans = np.column_stack([starts[pieces.first_output], lengths.cumsum() - lengths, lengths])
+        self._structure, self._has_routes = structure, pieces.has_routes
+        self._kinds = [SOJOURNS[kind] for kind in structure.kinds]
+        scale_at = len(structure.names) - 2 * len(self._kinds) + np.arange(len(self._kinds))
+        is_weibull = np.array([kind.is_weibull for kind in self._kinds])
+        sums = np.zeros((4, len(pieces.law)))
+        self._pieces = kernels.Pieces(
+            pieces.law, pieces.curve, pieces.factors, scale_at, is_weibull, sums
+        )
+        self._first = kernels.First(spans, np.log(ordered.time), aligned_zeros(1, 3, lengths.sum()))
+        self._later = _on_lattices(structure, pieces, output[order], ordered, anchor, size)
+        self._intervals = place[readings.intervals]
+        self._wanted = place[: len(place) - 3 * len(readings.intervals)]
+        self._outer = np.zeros(len(order))
+        self._read = aligned_zeros(kernels.READING_ROWS, len(order))
+        self._work = aligned_zeros(3, padded(len(readings.intervals)))
+        load = 0 if is_weibull.all() else self._first.logs.size + self._later.tables.size
+        self._batch = max(1, _FLOATS_AT_ONCE // (1 + load))
 
-    def __call__(self, flat: Array) -> tuple[Array, Backward]:
-        """The readings' logarithms, from each model's ``Values`` laid end to end in a row."""
-        structure, pieces, later = self._structure, self._pieces, self._later
-        values, numbers = structure.split(flat), [flat, np.ones((len(flat), 1))]
-        if pieces.has_routes:
-            visits, fate = structure.absorption(values.probability)
-            numbers.append(fate[:, : len(structure.states)].reshape(len(fate), -1))
-        a, b, c = np.concatenate(numbers, axis=1).take(pieces.factors, 1).swapaxes(0, 1)
-        weights, laws = a * b * c, (values.log_scale, np.exp(values.log_sharpness))
-        total, shift, first_backward = self._first(weights, *laws, later is None)
-        if later is not None:
-            rest, later_backward = later(weights, *laws)
-            total += rest
+    @np.errstate(all="ignore")
+    def _with_laws(self, flat: Array) -> tuple[kernels.First, kernels.Later]:
+        """The kernels' arrays, with the laws that they cannot work out filled in for each model."""
+        first, later, pieces = self._first, self._later, self._pieces
+        if pieces.is_weibull.all():
+            return first, later
+        logs, tables = (np.zeros((len(flat), *x.shape[1:])) for x in (first.logs, later.tables))
+        _, _, log_scale, log_k = self._structure.split(flat[:, None])
+        for law, curve, (start, entry, count) in zip(
+            pieces.law, pieces.curve, first.spans, strict=False
+        ):
+            if not pieces.is_weibull[law]:
+                log_times, own = first.log_times[start : start + count], slice(entry, entry + count)
+                u, k = log_times - log_scale[..., law], np.exp(log_k[..., law])
+                logs.swapaxes(0, 1)[..., own] = self._kinds[law].curve(curve, u, k)
+                logs[:, 0, own] -= log_times * (curve == DENSITY)
+        log_points = later.log_widths[:, None] + later.tiles.log_points
+        for place, law in enumerate(later.laws):
+            if not pieces.is_weibull[law]:
+                u, k = log_points - log_scale[..., law, None], np.exp(log_k[..., law, None])
+                tables[:, :, place, TAIL:, LANES:-LANES] = self._kinds[law].table(u, k)
+        return first._replace(logs=logs), later._replace(tables=tables)
 
-        def backward(outer: Array) -> Array:
-            outer = np.where(total > 0, outer / total, 0)
-            sums = first_backward(outer)
-            if later is not None:
-                sums = np.concatenate([sums, later_backward(outer)], axis=2)
-            by_weight, by_u, by_k = sums
-            parts = [by_weight * b * c, by_weight * a * c, by_weight * a * b, -weights * by_u]
-            by_numbers = pieces.to_numbers(np.concatenate([*parts, weights * by_k], axis=1))
-            gradient = by_numbers[:, : flat.shape[1]]
-            if pieces.has_routes:
-                by_fate = by_numbers[:, flat.shape[1] + 1 :].reshape(*visits.shape[:2], -1)
-                passed = (visits.swapaxes(1, 2) @ by_fate)[:, structure.source]
-                by_probability = (passed * fate[:, structure.target]).sum(axis=2)
-                structure.split(gradient).probability[:] += by_probability
-            return gradient
+    def __call__(self, flat: Array, outer: Array | None = None) -> tuple[Array, Array]:
+        """The readings' logarithms, from each model's ``Values`` laid end to end in a row; and,
+        given ``outer``, the gradient of the sum of that times the logarithms."""
+        structure, (count, width) = self._structure, flat.shape
+        states, causes = len(structure.states), len(structure.causes)
+        numbers = np.ones((count, width + 1 + states * causes))
+        numbers[:, :width] = flat
+        if self._has_routes:
+            visits, fate = structure.absorption(structure.split(flat).probability)
+            numbers[:, width + 1 :] = fate[:, :states].reshape(count, -1)
+        logs = np.empty((count, len(self._wanted)))
+        gradients = np.zeros((0 if outer is None else count, numbers.shape[1]))
+        self._outer[self._wanted] = 0 if outer is None else outer
+        for own in (slice(i, i + self._batch) for i in range(0, count, self._batch)):
+            kernels.evaluate(
+                numbers[own], self._pieces, *self._with_laws(flat[own]), self._intervals,
+                self._wanted, self._outer, self._read, self._work, logs[own], gradients[own],
+            )  # fmt: skip
+        if self._has_routes and outer is not None:
+            by_fate = gradients[:, width + 1 :].reshape(count, states, causes)
+            passed = (visits.swapaxes(1, 2) @ by_fate)[:, structure.source]
+            by_probability = (passed * fate[:, structure.target]).sum(axis=2)
+            structure.split(gradients).probability[:] += by_probability
+        return logs, gradients[:, :width]
 
-        return np.log(total) + shift, backward
+
+def readings_of(terms: Terms) -> Readings:
+    """What the terms of a likelihood need, which gives the logarithm of each term."""
+    wide = np.flatnonzero(terms.lower > 0)
+    upper, lower = terms.time[wide], terms.lower[wide]
+    own = np.select([terms.kind == EXACT, terms.kind == INTERVAL], [DENSITY, INCIDENCE], TAIL)
+    # The ends of a short interval share a lattice, or its errors would swamp their difference.
+    served = np.where(lower > 0.7 * upper, upper, lower)
+    return Readings(
+        np.append(own, np.repeat([INCIDENCE, TAIL, TAIL], len(wide))),
+        np.append(terms.cause, np.tile(terms.cause[wide], 3)),
+        np.concatenate([terms.time, lower, lower, upper]),
+        np.concatenate([terms.time, served, served, upper]),
+        np.column_stack([wide, *(len(terms) + np.arange(3 * len(wide)).reshape(3, -1))]),
+    )
 
 
 def every_reading(times: Array, n_curves: int, n_causes: int) -> Readings:

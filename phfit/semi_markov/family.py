@@ -30,9 +30,8 @@ from phfit.models.parameters import (
     Parameter,
 )
 from phfit.models.sojourns import SOJOURNS
-from phfit.semi_markov.curves import RenewalCurves, every_reading
+from phfit.semi_markov.curves import RenewalCurves, every_reading, readings_of
 from phfit.semi_markov.discrete import DiscreteSemiMarkov
-from phfit.semi_markov.likelihood import RenewalLikelihood
 from phfit.semi_markov.model import SemiMarkov
 from phfit.semi_markov.spikes import NARROW, SHARP, SpikeTest
 from phfit.semi_markov.structure import Structure, Values, transferred
@@ -215,8 +214,8 @@ class SemiMarkovFamily(CoreFamily):
 
         def evaluate(theta: Array) -> tuple[Array, Pullback]:
             flat, pull = self.flat(theta[None])
-            logs, backward = engine(flat)
-            return logs.reshape(shape), lambda outer: pull(backward(outer.reshape(1, -1)))[0]
+            logs = engine(flat)[0].reshape(shape)
+            return logs, lambda outer: pull(engine(flat, outer.ravel())[1])[0]
 
         return evaluate
 
@@ -389,24 +388,21 @@ class ThetaLikelihood:
     ) -> None:
         self._family, self._terms, self._is_penalised = family, terms, is_penalised
         size = _lattice_size(refinement)
-        self._renewal = RenewalLikelihood(family.structure, terms, family.longest, size)
+        self._curves = RenewalCurves(family.structure, readings_of(terms), family.longest, size)
 
     def term_logs(self, theta: Array) -> Array:
-        return self._renewal(self._family.flat(theta[None])[0], False)[0][0]
+        return self._curves(self._family.flat(theta[None])[0])[0][0]
 
     @np.errstate(all="ignore")
     def fill(self, thetas: Array, wanted: Array, values: Array, gradients: Array) -> None:
-        chosen, batch = np.flatnonzero(wanted), self._renewal.batch
-        for first in range(0, len(chosen), batch):
-            own = chosen[first : first + batch]
-            points = thetas.take(own, 0)
-            flat, pull = self._family.flat(points)
-            logs, gradient = self._renewal(flat)
-            # einsum, unlike BLAS, sums in the same order whatever the number of threads.
-            total = np.einsum("t,mt->m", self._terms.signed_weight, logs) + self._terms.constant
-            penalty, slope = self._family.penalty(points) if self._is_penalised else (0, 0)
-            values[own] = np.where(total < np.inf, total - penalty, -np.inf)
-            gradients[own] = pull(gradient) - slope
+        points, weight = thetas[wanted], self._terms.signed_weight
+        flat, pull = self._family.flat(points)
+        logs, gradient = self._curves(flat, weight)
+        # einsum, unlike BLAS, sums in the same order whatever the number of threads.
+        total = np.einsum("t,mt->m", weight, logs) + self._terms.constant
+        penalty, slope = self._family.penalty(points) if self._is_penalised else (0, 0)
+        values[wanted] = np.where(total < np.inf, total - penalty, -np.inf)
+        gradients[wanted] = pull(gradient) - slope
 
     def __call__(self, theta: Array) -> tuple[float, Array]:
         values, gradients = np.empty(1), np.empty((1, len(theta)))

@@ -13,7 +13,7 @@ from phfit._types import Array
 from phfit.data.likelihood_terms import Terms
 from phfit.models.sojourns import SOJOURNS
 from phfit.numerics.kinds import EXACT, INTERVAL
-from phfit.semi_markov.likelihood import RenewalLikelihood
+from phfit.semi_markov.curves import RenewalCurves, readings_of
 from phfit.semi_markov.structure import Structure, Values
 
 NARROW = 9.0  # a sharpness at which a law's spread is about an eighth of its length
@@ -44,11 +44,12 @@ class SpikeTest:
         return replace(exact, time=time, lower=lower, weight=weight, kind=kind, cause=cause)
 
     @cached_property
-    def _likelihood(self) -> RenewalLikelihood:
-        return RenewalLikelihood(self._structure, self._failures, self._terms.span()[1], _GRID)
+    def _curves(self) -> RenewalCurves:
+        readings = readings_of(self._failures)
+        return RenewalCurves(self._structure, readings, self._terms.span()[1], _GRID)
 
     def _log_chances(self, models: list[Values]) -> Array:
-        return self._likelihood(np.array([np.concatenate(model) for model in models]), False)[0]
+        return self._curves(np.array([np.concatenate(model) for model in models]))[0]
 
     def lone_causes(self) -> Array:
         """The causes that were seen at one time only, onto which any law into them can collapse."""

@@ -21,7 +21,7 @@ def test_direct_and_fft_solutions_satisfy_the_renewal_equation(n):
     assert_allclose(solution[0], expected, atol=1e-11)
 
 
-@pytest.mark.parametrize("n", [24, DIRECT_LIMIT + 8])
+@pytest.mark.parametrize("n", [32, DIRECT_LIMIT + 16])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_adjoint_gives_the_slope_of_any_network(n, seed):
     generator = np.random.default_rng(seed)
