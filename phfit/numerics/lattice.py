@@ -179,9 +179,19 @@ def whole_number_tiles(size: int) -> Tiles:
     return _tiled(logs, same - sparse.eye_array(size, k=-1), same)
 
 
-def level_reaches(times: Array, anchor: float) -> Array:
-    """For each time, the longest time that its lattice serves: the anchor times a power of four."""
-    return anchor * _LEVEL_RATIO ** np.ceil(np.log(times / anchor) / np.log(_LEVEL_RATIO) - 1e-9)
+def level_reaches(times: Array, anchor: float, ratio: float = _LEVEL_RATIO) -> Array:
+    """For each time, the longest time that its lattice serves: the anchor times a power of four,
+    or of another ``ratio``."""
+    return anchor * ratio ** np.ceil(np.log(times / anchor) / np.log(ratio) - 1e-9)
+
+
+def level_ratio(size: int, n_laws: int) -> float:
+    """The factor in time that a lattice can serve, if so many laws are convolved on it.
+
+    A law within the first cell has masses of either sign on the first six nodes. A few in a row
+    reach further, and a search would feed on the error of any reading among them.
+    """
+    return float(np.clip((size - ORDER // 2) / ((ORDER - 1) * n_laws), 2, _LEVEL_RATIO))
 
 
 def cell_width(reach: Array, size: int) -> Array:

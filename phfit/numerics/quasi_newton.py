@@ -236,6 +236,16 @@ class Climbers:
         """The value that each climb has reached."""
         return self._numbers[:, _VALUE].copy()
 
+    @property
+    def thetas(self) -> Array:
+        """The point that each climb has reached."""
+        return self._vectors[:, _THETA, : self._trials.shape[1]].copy()
+
+    @property
+    def gradients(self) -> Array:
+        """The gradient there."""
+        return self._vectors[:, _GRADIENT, : self._trials.shape[1]].copy()
+
     def ascent(self, place: int) -> Ascent:
         """A climb so far."""
         own, n = self._numbers[place].tolist(), self._trials.shape[1]

@@ -68,6 +68,7 @@ class Candidates:
     nested: list[Array] = field(default_factory=list)
     counts: tuple[int, int] | None = None
     is_polished: bool = False
+    refinement: float = 1.0
     finisher: "Callable[[Candidates, Terms, Control], Optimum] | None" = None
 
 
@@ -216,12 +217,13 @@ def _on_boundary(family: Searchable, objective: Objective, theta: Array) -> Arra
 
 def finish(found: Candidates, terms: Terms, control: Control, report: bool = True) -> Optimum:
     """The best optimum, with the log-likelihood of the exact terms unless no ``report`` is due."""
-    family, nodes, refinement, scale = found.family, found.nodes, 1.0, likelihood_scale(terms)
+    family, nodes, refinement = found.family, found.nodes, found.refinement
+    scale = likelihood_scale(terms)
     finalists = distinct(found.ascents, 1 if family.has_grid else _FINALISTS, within=0.3 * scale)
     for remaining in reversed(range(_REFINEMENTS)):
         objective = family.objective(nodes, refinement)
         polish = partial(polished, family, objective, nodes, control)
-        if refinement > 1 or not found.is_polished:
+        if refinement > found.refinement or not found.is_polished:
             finalists = ranked([polish(ascent) for ascent in finalists])
         for smaller in found.nested:
             if (value := objective(smaller)[0]) > finalists[0].value:

@@ -1,12 +1,12 @@
 """Many climbs of a semi-Markov likelihood at once, most of them from next to a known maximum.
 
-A climb that ends, or falls too far behind, gives its place to the next. Each is judged only against
-those that began before it, so a search that is cut short makes the first of the very same climbs.
+A climb that ends, or falls too far behind, gives its place to the next. One that ends in an extreme
+shape goes on without it. Each is stopped only for being behind those that began before it, so a
+search that is cut short makes the first of the very same climbs.
 """
 
 import math
-from dataclasses import dataclass
-from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,130 +15,185 @@ from phfit._types import Array
 from phfit.data.likelihood_terms import Terms
 from phfit.numerics.quasi_newton import Ascent, Climbers, newton_metric
 from phfit.optimize.search import SAME_OPTIMUM, Control, continued, likelihood_scale
+from phfit.semi_markov.extremes import HELD_HANDICAP, NARROW_HANDICAP
 from phfit.semi_markov.family import SemiMarkovFamily
-from phfit.semi_markov.spikes import SpikeTest
 from phfit.semi_markov.starts import Starts
+from phfit.semi_markov.structure import Values
 
-_LEG = 4  # trials between looks at the climbs, whose pace is their gain over two legs
-_REACH = 2.5  # a climb goes on while so many times its pace would take it to its target
-_MOST_ITERATIONS, _TOLERANCE = 150, 3e-5
-_WORTHWHILE = 0.1  # a gain that prolongs the search
+_LEG = 8  # trials between looks at the climbs, whose pace is their gain over two legs
+_REACH = 4  # a climb goes on while so many times its pace would take it to its target
+_LAG = 10  # and so many times to the record: far behind that, a rough value will do
+# How far a climb's target lies below its parent, or else below the best maximum.
+_BELOW_PARENT, _BELOW_BEST = 0.7, 4.7
+_CLOSE = 0.3  # an end so close to the best may overtake it once it is polished
+_LONG_STRIDE = 8  # the factor on the family's metric: most of a start's directions are flat
+_MOST_ITERATIONS, _TOLERANCE, _MOST_REPAIRS = 150, 3e-5, 6
+
+# ``target`` is the standing that a climb must be able to reach, and ``record`` the best before it.
+# ``handicap`` and ``last`` are from the last look, and ``earlier`` from the one before.
+_CLIMB = np.dtype(
+    [
+        *((name, float) for name in ("target", "record", "handicap", "earlier", "last")),
+        *((name, int) for name in ("number", "repairs")),
+        *((name, bool) for name in ("is_busy", "is_confirming")),
+    ]
+)
 
 
-@dataclass
-class _Climb:
-    """``target`` is the standing that it must be able to reach, and ``record`` the best so far."""
+class Effort(NamedTuple):
+    """How many climbs there are at once and in all, and whether leaders get a Newton step."""
 
-    number: int
-    target: float
-    record: float
-    past: tuple[float, float] = (-math.inf, -math.inf)
-    first_part: Ascent | None = None
+    width: int
+    total: int
+    confirms_leaders: bool = True
 
 
 class Climbs:
-    """The climbs in one family, on a rough lattice. ``judged`` has the better ends, each after its
-    standing: its value less the handicaps of whatever has degenerated."""
+    """The climbs in one family. ``judged`` has the better ends, each after its standing."""
 
     def __init__(
-        self, family: SemiMarkovFamily, test: SpikeTest, terms: Terms, starts: Starts,
-        control: Control, width: int,
+        self, family: SemiMarkovFamily, terms: Terms, refinement: float, known: list[Values],
+        control: Control, effort: Effort,
     ) -> None:  # fmt: skip
-        self._family, self._test, self._terms, self._starts = family, test, terms, starts
-        self._scale, has_loop = likelihood_scale(terms), family.structure.has_loop
-        self._nodes, self._control = family.nodes(terms, 0.5), control
-        self._objective = family.objective(self._nodes, 1 if has_loop else 0.5)
+        self._family, self._control, self._effort = family, control, effort
+        self.extremes, self._scale = family.extremes(terms), likelihood_scale(terms)
+        self._nodes, has_loop = family.nodes(terms, max(refinement, 1)), family.structure.has_loop
+        generator = control.generator(len(family.structure.edges))
+        self._starts = Starts(self.extremes, self._nodes, known, generator)
+        self._objective = family.objective(self._nodes, max(refinement, has_loop))
         # Round a loop, a coarse lattice can be unstable, and a climb can find that and feed on it.
-        self._finer = family.objective(self._nodes, 2) if has_loop else None
-        self._climbers = Climbers(width, family.size, max(control.tol, _TOLERANCE * self._scale))
-        self._going: dict[int, _Climb] = {}  # by place, the oldest first
-        self._begun, self._last_gain, self._best = 0, 0, -math.inf
-        self._is_interior = False  # whether the best so far has no handicap
+        self._finer = family.objective(self._nodes, 2 * max(refinement, 1)) if has_loop else None
+        tol = max(control.tol, _TOLERANCE * self._scale)
+        self._climbers = Climbers(effort.width, family.size, tol)
+        self._climbs = np.zeros(effort.width, _CLIMB)
+        self._next_thetas = np.ones((effort.width, family.size))
+        self._first_parts: dict[int, Ascent] = {}
+        self._begun, self._best, self._judged_values = 0, -math.inf, np.empty(0)
         self._ends: list[float] = []
         self.judged: list[tuple[float, Ascent]] = []
 
-    def standing(self, ascent: Ascent) -> float:
-        """A climb's value, less the handicaps of whatever has degenerated."""
-        if self._finer and not self._finer(ascent.theta)[0] > ascent.value - self._scale:
-            ascent.value = -math.inf
-        if not math.isfinite(ascent.value):
-            return -math.inf
-        handicaps = self._family.degeneracies(ascent.theta, self._terms, self._test)
-        return ascent.value - sum(handicaps.values())
-
     def count_near(self, value: float, within: float) -> int:
         """How many climbs ended at about a value."""
-        return sum(abs(end - value) < within * self._scale for end in self._ends)
+        return int((np.abs(np.subtract(self._ends, value)) < within * self._scale).sum())
 
-    def _launch(self, places: list[int], thetas: Array, metrics: Array) -> None:
-        budget = min(_MOST_ITERATIONS, self._control.max_iter)
-        self._climbers.begin(np.array(places), thetas, metrics, budget)
+    def _held_angles(self, values: Values) -> Array:
+        """Which entries of theta are the shapes of held laws."""
+        angles, laws = self._family.angles
+        held = np.zeros((len(values.initial), self._family.size), bool)
+        held[:, angles] = self.extremes.is_held(values)[:, laws]
+        return held
 
-    def _begin(self, places: list[int]) -> None:
-        values, targets = self._starts.take(len(places))
-        thetas = self._family.theta_of(values, 0.005)
-        self._launch(places, thetas, self._family.metric(thetas, self._nodes))
-        for place, target in zip(places, targets, strict=True):
-            target = target + _WORTHWHILE / 2 if target < math.inf else self._best
-            self._going[place] = _Climb(self._begun, target, self._best)
-            self._begun += 1
+    def _launch(self, places: Array) -> None:
+        """Set off the climbs whose starts are waiting."""
+        thetas, climbs = self._next_thetas[places], self._climbs
+        metrics = _LONG_STRIDE * self._family.metric(thetas, self._nodes)
+        metrics *= ~self._held_angles(self._family.values(thetas))[:, None]
+        for i in np.flatnonzero(climbs["is_confirming"][places]):
+            metrics[i] = newton_metric(self._objective, thetas[i], metrics[i])
+        self._climbers.begin(places, thetas, metrics, min(_MOST_ITERATIONS, self._control.max_iter))
+        climbs["earlier"][places] = climbs["last"][places] = -math.inf
+        climbs["handicap"][places], climbs["is_busy"][places] = 0, True
 
-    def _end(self, place: int, is_over: bool, confirm: bool) -> None:
-        """Take note of a climb that is over, or else has been left behind."""
-        climb, ascent, standing = self._going[place], self._climbers.ascent(place), -math.inf
-        is_new = not self.count_near(ascent.value, 2 * SAME_OPTIMUM)
-        if climb.first_part is not None:
-            ascent, is_new, confirm = continued(climb.first_part, ascent), True, False
-        if is_new and (ascent.value > self._starts.least_standing or not self.judged):
-            judge = cache(partial(self.standing, ascent))
-            self._starts.offer(ascent.value, self._family.values(ascent.theta), judge)
-            standing = judge() if is_over else standing
-            if confirm and is_over and standing > climb.record:
-                # A leader may be on a saddle or a slow ridge that ends in a spike, so it goes on
+    def _begin(self, places: Array) -> None:
+        (values, parents), climbs = self._starts.take(len(places)), self._climbs
+        targets = np.where(parents < math.inf, parents - _BELOW_PARENT, self._best - _BELOW_BEST)
+        climbs["target"][places], climbs["record"][places] = targets, self._best
+        climbs["number"][places] = self._begun + np.arange(len(places))
+        climbs["repairs"][places], self._begun = 0, self._begun + len(places)
+        self._next_thetas[places] = self._family.theta_of(values, inside=0.02)
+
+    def _record(self, place: int, standing: float) -> None:
+        climbs, ascent = self._climbs, self._climbers.ascent(place)
+        if climbs["is_confirming"][place]:
+            ascent = continued(self._first_parts[place], ascent)
+        self.judged.append((standing, ascent))
+        self._judged_values = np.append(self._judged_values, ascent.value)
+        self._best = max(self._best, standing)
+        later = climbs["number"] > climbs["number"][place]
+        climbs["record"][later] = np.maximum(climbs["record"][later], standing)
+        aimless = later & (climbs["target"] == -math.inf)
+        climbs["target"][aimless] = climbs["record"][aimless]
+
+    def _worth_judging(self, places: Array, values: Values, costs: Array) -> Array:
+        """Which of the climbs that have ended are new, and could be of use once repaired."""
+        heights, thetas = self._climbers.heights[places], self._climbers.thetas[places]
+        hopes = heights - np.where(costs == NARROW_HANDICAP, HELD_HANDICAP, costs).sum(axis=1)
+        gaps = np.abs(heights[:, None] - self._judged_values).min(axis=1, initial=math.inf)
+        worth = hopes > np.minimum(self._starts.bars(values), self._best - _CLOSE)
+        worth &= gaps > SAME_OPTIMUM * self._scale / 2
+        worth |= self._climbs["is_confirming"][places] & np.isfinite(heights)
+        if self._finer:
+            worth[worth] = [
+                self._finer(thetas[i])[0] > heights[i] - self._scale for i in np.flatnonzero(worth)
+            ]
+        return worth
+
+    def _judge(self, places: Array, values: Values) -> Array:
+        """Take note of where climbs have arrived, and name those that go on from there."""
+        family, climbs, thetas = self._family, self._climbs, self._climbers.thetas[places]
+        handicaps = self.extremes.handicaps(values)
+        standings = self._climbers.heights[places] - handicaps.sum(axis=1)
+        repairs, is_repaired = self.extremes.repaired(values, handicaps)
+        # A held law that would rather be wider is let go.
+        upwards = np.sign(np.cos(thetas))
+        falling = self._held_angles(values) & (self._climbers.gradients[places] * upwards < -0.07)
+        is_released, is_leader = falling.sum(axis=1) > 0, np.zeros(len(places), bool)
+        for i in np.argsort(climbs["number"][places]).tolist():
+            climb, place = climbs[places[i]], int(places[i])
+            may_lead = self._effort.confirms_leaders and not climb["is_confirming"]
+            if is_released[i]:
+                continue
+            if may_lead and standings[i] > climb["record"] + 2 * SAME_OPTIMUM:
+                # A leader may be on a saddle or on a slow ridge that ends in a spike, so it goes on
                 # with a Newton step before it sets the mark for others.
-                theta = self._family.off_boundary(ascent.theta, 1e-4)
-                plain = self._family.metric(theta, self._nodes)
-                metric = newton_metric(self._objective, theta, plain)
-                self._launch([place], theta[None], metric[None])
-                climb.first_part, climb.past = ascent, (-math.inf, -math.inf)
-                return
-            self.judged += [(standing, ascent)] * is_over
-        elif is_new and is_over:  # in reserve, in case the leaders collapse in the end
-            self.judged.append((ascent.value, ascent))
-        self._climbers.going[place] = False
-        del self._going[place]
-        if is_over:
-            self._ends.append(ascent.value)
-            if standing > self._best + _WORTHWHILE:
-                self._last_gain, self._is_interior = self._begun, standing == ascent.value
-            self._best = max(self._best, standing)
-            for later in (each for each in self._going.values() if each.number > climb.number):
-                later.record = max(later.record, standing)
-                later.target = later.record if later.target == -math.inf else later.target
+                self._first_parts[place], is_leader[i] = self._climbers.ascent(place), True
+            else:
+                self._record(place, standings[i])
+        is_over = ~is_released & ~is_leader
+        self._starts.offer(standings[is_over], values.rows(is_over))
+        self._next_thetas[places] = np.select(
+            [is_released[:, None], is_leader[:, None]],
+            [thetas - 0.01 * falling * upwards, family.theta_of(values, inside=1e-4)],
+            family.theta_of(repairs),
+        )
+        climbs["is_confirming"][places] = is_leader
+        climbs["repairs"][places] += ~is_leader
+        may_go_on = climbs["repairs"][places] <= _MOST_REPAIRS
+        return places[is_leader | may_go_on & (is_repaired | is_released)]
 
-    def run(self, patience: int, most: int, confirm: bool) -> None:
-        """Climb from at ``most`` so many starts, until ``patience`` in a row gain nothing."""
-        climbers, width = self._climbers, len(self._climbers.going)
-        with progress_bar(None, "starts", self._control.progress) as bar:
-            while True:
-                # Where the leader is degenerate, interior maxima are few and take longer to find.
-                last = self._last_gain + (1 if self._is_interior else 2) * patience
-                wanted = max(min(most, last) - self._begun, 0)
-                if free := [place for place in range(width) if place not in self._going][:wanted]:
+    @np.errstate(invalid="ignore")
+    def _look(self) -> Array:
+        """End the climbs that have arrived or are too slow, and name those that go on anew."""
+        climbs, going, heights = self._climbs, self._climbers.going, self._climbers.heights
+        values = self._family.values(self._climbers.thetas)
+        costs = self.extremes.by_shape(values)
+        # A shape that is extreme at one look only may be passing through.
+        standing = heights - np.minimum(climbs["handicap"], costs.sum(axis=1))
+        pace, least = heights - climbs["earlier"], np.maximum(climbs["record"] - standing, 0) / _LAG
+        least += SAME_OPTIMUM * self._scale * np.where(climbs["is_confirming"], 0.1, 1)
+        is_over = ~going | (pace < least) | (standing + _REACH * pace < climbs["target"])
+        climbs["earlier"], climbs["last"] = climbs["last"], heights
+        climbs["handicap"] = costs.sum(axis=1)
+        if not len(ended := np.flatnonzero(climbs["is_busy"] & is_over)):
+            return ended
+        climbs["is_busy"][ended] = going[ended] = False
+        self._ends += heights[ended[~climbs["is_confirming"][ended]]].tolist()
+        worth = self._worth_judging(ended, values.rows(ended), costs[ended])
+        climbs["is_confirming"][ended[~worth]], ended = False, ended[worth]
+        return self._judge(ended, values.rows(ended)) if len(ended) else ended
+
+    def run(self) -> None:
+        """Make all the climbs."""
+        total, is_busy, waiting = self._effort.total, self._climbs["is_busy"], np.empty(0, int)
+        with progress_bar(total, "starts", self._control.progress) as bar:
+            while self._begun < total or len(waiting) or is_busy.any():
+                is_busy[waiting] = True
+                if len(free := np.flatnonzero(~is_busy)[: total - self._begun]):
                     self._begin(free)
                     bar.update(len(free))
-                if not self._going:
-                    return
+                if len(places := np.append(waiting, free)):
+                    self._launch(places)
                 for _ in range(_LEG):
-                    if not climbers.advance(self._objective.fill):
+                    if not self._climbers.advance(self._objective.fill):
                         break
-                heights = climbers.heights.tolist()
-                for place, climb in list(self._going.items()):
-                    pace = heights[place] - climb.past[0]
-                    climb.past = climb.past[1], heights[place]
-                    # Far behind, a rough value will do; a leader goes on until it converges.
-                    lag = max(climb.record - heights[place], 0)
-                    least = lag / 40 + (0 if climb.first_part else SAME_OPTIMUM * self._scale)
-                    is_over = not climbers.going[place] or pace < least
-                    if is_over or heights[place] + _REACH * pace < climb.target:
-                        self._end(place, is_over, confirm)
+                waiting = self._look()

@@ -110,7 +110,10 @@ def _on_lattices(
         tiles, level = lattice.whole_number_tiles(size), np.zeros(count, np.intp)
         nodes, stencils[:, 0] = time.astype(np.intp)[:, None], 1
     else:
-        reaches, level = np.unique(lattice.level_reaches(served, anchor), return_inverse=True)
+        reaches = lattice.level_reaches(
+            served, anchor, lattice.level_ratio(size, len(structure.states))
+        )
+        reaches, level = np.unique(reaches, return_inverse=True)
         tiles, widths = lattice.tiles(size), reaches / (size - lattice.ORDER // 2 - 0.01)
         nodes, stencils[:, : lattice.ORDER] = lattice.stencils(time / widths[level], size)
         stencils /= np.where(curve == DENSITY, widths[level], 1)[:, None]

@@ -32,6 +32,8 @@ from phfit.models.parameters import (
 from phfit.models.sojourns import SOJOURNS
 from phfit.semi_markov.curves import RenewalCurves, every_reading, readings_of
 from phfit.semi_markov.discrete import DiscreteSemiMarkov
+from phfit.semi_markov.extremes import HELD_HANDICAP, INSTANT, Extremes, is_instant, made_instant
+from phfit.semi_markov.likelihood import ThetaLikelihood
 from phfit.semi_markov.model import SemiMarkov
 from phfit.semi_markov.spikes import NARROW, SHARP, SpikeTest
 from phfit.semi_markov.structure import Structure, Values, transferred
@@ -39,12 +41,9 @@ from phfit.semi_markov.structure import Structure, Values, transferred
 LEAST_SHARPNESS = 0.05
 SPIKE = "narrowed into a spike"
 _MAX_REGULAR = 50.0  # the sharpness that a regular hidden sojourn may reach: a spread of 2.5%
-_DIFFUSE = 0.1  # a law less sharp has most of its mass before the first time or after the last
-# What such laws must gain over every interior optimum. Chance alone often gives them 1 to 3.
-_NARROW_HANDICAP, _DIFFUSE_HANDICAP = 5.0, 2.0
 # In log time, past the data. With the least sharpness, a law that 1 unit in 20,000 has finished by
 # the last time has a scale as far out as this.
-_SHORTEST_SCALE, _LONGEST_SCALE = -15.0, 200.0
+_SHORTEST_SCALE, _LONGEST_SCALE = INSTANT - 0.5, 200.0
 _ROUGHEST_GRID, _SEARCH_GRID, _FINEST_GRID = 48, 64, 2048
 
 
@@ -53,9 +52,10 @@ class SemiMarkovFamily(CoreFamily):
     """Theta is roots of the free probabilities, log scales, and angles whose sines span the log
     sharpnesses from ``min_sharpness`` to each law's ``max_sharpness``.
 
-    ``held`` names those of the ``fixed`` that the search fixed, and ``is_bound_given`` says that
-    the user set ``max_sharpness``. Both matter only while fitting. ``values``, ``theta_of``,
-    ``penalty``, ``metric`` and ``off_boundary`` also take several points, along a first axis.
+    ``held`` names those of the ``fixed`` that the search fixed, ``is_bound_given`` says that the
+    user set ``max_sharpness``, and ``held_handicap`` is for `Extremes`. These matter only while
+    fitting. ``values``, ``theta_of``, ``penalty``, ``metric`` and ``off_boundary`` also take
+    several points, along a first axis.
     """
 
     kind = "semi_markov"
@@ -68,6 +68,7 @@ class SemiMarkovFamily(CoreFamily):
     min_sharpness: float = LEAST_SHARPNESS
     held: tuple[str, ...] = ()
     is_bound_given: bool = False
+    held_handicap: float = HELD_HANDICAP
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "causes", self.structure.causes)
@@ -219,11 +220,13 @@ class SemiMarkovFamily(CoreFamily):
 
         return evaluate
 
-    def log_likelihood(self, terms: Terms, refinement: float) -> "ThetaLikelihood":
-        return ThetaLikelihood(self, terms, refinement, is_penalised=False)
+    def log_likelihood(self, terms: Terms, refinement: float) -> ThetaLikelihood:
+        size = _lattice_size(refinement)
+        curves = RenewalCurves(self.structure, readings_of(terms), self.longest, size)
+        return ThetaLikelihood(terms, curves, self.flat)
 
-    def objective(self, terms: Terms, refinement: float) -> "ThetaLikelihood":
-        return ThetaLikelihood(self, terms, refinement, is_penalised=True)
+    def objective(self, terms: Terms, refinement: float) -> ThetaLikelihood:
+        return replace(self.log_likelihood(terms, refinement), penalty=self.penalty)
 
     def nodes(self, terms: Terms, refinement: float) -> Terms:
         if self.structure.is_discrete:
@@ -241,7 +244,7 @@ class SemiMarkovFamily(CoreFamily):
 
     def metric(self, theta: Array, terms: Terms) -> Array:
         (free, _, _, angles), values = self._slots, self.values(theta)
-        inverse = 1 / self.structure.usage(values).clip(0.02, 1)
+        inverse = ~is_instant(values, self.shortest) / self.structure.usage(values).clip(0.02, 1)
         roots = np.full((*theta.shape[:-1], len(self._group)), 0.5)
         parts = [roots, np.exp(-2 * values.log_sharpness) * inverse, inverse]
         diagonal = np.concatenate(parts, axis=-1)[..., free]
@@ -257,9 +260,11 @@ class SemiMarkovFamily(CoreFamily):
         near = np.abs(theta[angles]) > np.pi / 2 - np.sqrt(margin)
         theta[angles] = np.where(near, np.sign(theta[angles]) * np.pi / 2, theta[angles])
         values = self.values(theta)
+        is_brief = (values.log_sharpness > -0.7) & (np.exp(values[2]) < 10 * margin * self.shortest)
+        values = made_instant(values, is_brief & self.structure.is_hidden, self.shortest)
         # A law that no path uses would otherwise report whatever shape it drifted to.
         values.log_sharpness[self.structure.usage(values) == 0] = 0
-        theta[angles] = self.theta_of(values)[angles]
+        theta[roots.stop :] = self.theta_of(values)[roots.stop :]
         return theta
 
     def _statuses(self, theta: Array) -> Array:
@@ -327,84 +332,53 @@ class SemiMarkovFamily(CoreFamily):
     def warnings(self, theta: Array, data: Observations) -> list[str]:
         if self.is_discrete:
             return []
+        laws = [law for chance, law in self.transitions(theta).values() if chance]
         with np.errstate(all="ignore"):
-            means = [law.mean() for chance, law in self.transitions(theta).values() if chance]
-        return rounding_warning(np.array(means), data)
+            means = np.array([law.mean() for law in laws])
+        # A sojourn that is over long before the first time cannot describe how that was rounded.
+        return rounding_warning(means[means > self.shortest / 100], data)
 
     def embed(self, other: Self, theta: Array) -> Array:
         return self.theta_of(transferred(other.structure, other.values(theta), self.structure))
 
-    def degeneracies(
-        self, theta: Array, terms: Terms, test: SpikeTest | None = None
-    ) -> dict[str, float]:
-        (free, _, _, angles), structure, values = self._slots, self.structure, self.values(theta)
-        sharpness, names = np.exp(values.log_sharpness), structure.shape_names
-        if sharpness.min() >= _DIFFUSE and sharpness.max() < SHARP:
-            return {}
-        laws = free[angles] - len(self._known) + len(self._powers)
-        laws = laws[structure.usage(values)[laws] * terms.n_events > 0.01]
-        at_bound = sharpness >= np.maximum(0.9 * np.array(self.max_sharpness), NARROW)
-        found: dict[str, float] = {}
-        if structure.is_hidden:
-            found |= {names[law]: _DIFFUSE_HANDICAP for law in laws[sharpness[laws] < _DIFFUSE]}
-            found |= {names[law]: _NARROW_HANDICAP for law in laws[at_bound[laws]]}
-        spikes = (test or SpikeTest(structure, terms))(values, laws, at_bound)
-        return found | {names[law]: np.inf for law in spikes}
+    @cached_property
+    def angles(self) -> tuple[slice, Array]:
+        """Where theta has its angles, and the law of each."""
+        free, _, _, angles = self._slots
+        return angles, free[angles] - len(self._known) + len(self._powers)
+
+    def extremes(self, terms: Terms) -> Extremes:
+        """The rules for extreme shapes, on these terms."""
+        is_estimated = np.isnan(self.structure.split(self._known).log_sharpness)
+        return Extremes(
+            self.structure, SpikeTest(self.structure, terms), is_estimated,
+            np.array(self.max_sharpness), self.is_bound_given, self.held_handicap,
+            self.shortest,
+        )  # fmt: skip
+
+    def degeneracies(self, theta: Array, terms: Terms) -> dict[str, float]:
+        costs = self.extremes(terms).handicaps(self.values(theta[None]))[0].tolist()
+        return {name: c for name, c in zip(self.structure.shape_names, costs, strict=True) if c}
+
+    def capped(self, laws: Array) -> Self:
+        """The contained family in which some laws are no sharper than a held one."""
+        bounds = np.where(laws, SHARP, self.max_sharpness)
+        return replace(self, max_sharpness=tuple(bounds.tolist()))
 
     def holding(self, shapes: Mapping[str, float]) -> Self:
         """The contained family in which some shapes, which would collapse, are held."""
         return replace(self, fixed=(*self.fixed, *shapes.items()), held=(*self.held, *shapes))
 
-    def _stopped(self, theta: Array) -> Array:
-        """Which laws in use are as sharp as the default bound lets them be."""
+    def widened(self, theta: Array) -> Self | None:
+        """The family with room for regular sojourns, if the default bound stops one in use."""
+        theta = self.to_boundary(theta, 1e-4)
         bounds, sharpness = np.array(self.max_sharpness), np.exp(self.values(theta).log_sharpness)
         is_estimated = np.isin(self._statuses(theta)[-len(bounds) :], (FREE, AT_BOUND))
-        at_default = (sharpness > 0.99 * bounds) & (bounds < _MAX_REGULAR)
-        return is_estimated & at_default & (not self.is_bound_given)
-
-    def moderate_shapes(self, theta: Array) -> dict[str, float]:
-        """For each law that the default bound stops, a shape that is half as sharp."""
-        laws = np.flatnonzero(self._stopped(theta))
-        shapes = (np.array(self.max_sharpness) / 2) ** self._powers
-        return {self.structure.shape_names[law]: float(shapes[law]) for law in laws}
-
-    def widened(self, theta: Array) -> Self | None:
-        """The family with room for the shapes that the default bound stops, if it stops any."""
-        if not (stopped := self._stopped(theta)).any():
+        is_stopped = is_estimated & (sharpness > np.maximum(0.9 * bounds, NARROW))
+        if self.is_bound_given or not (is_stopped & (bounds < _MAX_REGULAR)).any():
             return None
-        bounds = np.where(stopped, _MAX_REGULAR, self.max_sharpness)
-        return replace(self, max_sharpness=tuple(bounds.tolist()))
+        return replace(self, max_sharpness=tuple(np.maximum(bounds, _MAX_REGULAR).tolist()))
 
 
 def _lattice_size(refinement: float) -> int:
     return int(np.clip(_SEARCH_GRID * refinement, _ROUGHEST_GRID, _FINEST_GRID))
-
-
-class ThetaLikelihood:
-    """The log-likelihood of fixed terms as a function of theta, at one point or at many."""
-
-    def __init__(
-        self, family: SemiMarkovFamily, terms: Terms, refinement: float, is_penalised: bool
-    ) -> None:
-        self._family, self._terms, self._is_penalised = family, terms, is_penalised
-        size = _lattice_size(refinement)
-        self._curves = RenewalCurves(family.structure, readings_of(terms), family.longest, size)
-
-    def term_logs(self, theta: Array) -> Array:
-        return self._curves(self._family.flat(theta[None])[0])[0][0]
-
-    @np.errstate(all="ignore")
-    def fill(self, thetas: Array, wanted: Array, values: Array, gradients: Array) -> None:
-        points, weight = thetas[wanted], self._terms.signed_weight
-        flat, pull = self._family.flat(points)
-        logs, gradient = self._curves(flat, weight)
-        # einsum, unlike BLAS, sums in the same order whatever the number of threads.
-        total = np.einsum("t,mt->m", weight, logs) + self._terms.constant
-        penalty, slope = self._family.penalty(points) if self._is_penalised else (0, 0)
-        values[wanted] = np.where(total < np.inf, total - penalty, -np.inf)
-        gradients[wanted] = pull(gradient) - slope
-
-    def __call__(self, theta: Array) -> tuple[float, Array]:
-        values, gradients = np.empty(1), np.empty((1, len(theta)))
-        self.fill(theta[None], np.ones(1, bool), values, gradients)
-        return values.item(), gradients[0]

@@ -15,12 +15,12 @@ from phfit.numerics.quasi_newton import Ascent
 from phfit.optimize.search import Candidates, Control, Optimum, Search, repeated, sound_first
 from phfit.phase_type.model import PhaseType
 from phfit.phase_type.search import search_coxian
-from phfit.semi_markov.climbs import Climbs
+from phfit.semi_markov.climbs import Climbs, Effort
+from phfit.semi_markov.extremes import NARROW_HANDICAP
 from phfit.semi_markov.family import SemiMarkovFamily
 from phfit.semi_markov.interior import finish_interior
 from phfit.semi_markov.shape_messages import noise_note
 from phfit.semi_markov.spikes import SpikeTest
-from phfit.semi_markov.starts import Starts
 from phfit.semi_markov.structure import Structure, Values, chain, structure_of, transferred
 
 # The search keeps hidden sojourns wider than about 12% of their length. A cause that has one law
@@ -75,7 +75,7 @@ class SemiMarkovSearch:
         return [transferred(other, self._fitted[other], structure) for other in smaller]
 
     def _family(
-        self, structure: Structure, fixed: Fixed, contained: list[Values], test: SpikeTest
+        self, structure: Structure, fixed: Fixed, contained: list[Values]
     ) -> SemiMarkovFamily:
         default = _MAX_HIDDEN_SHAPE if structure.is_hidden else _MAX_OBSERVED_SHAPE
         bounds = np.full(len(structure.kinds), self._max_shape or default)
@@ -86,7 +86,7 @@ class SemiMarkovSearch:
         if structure.by_state or not structure.is_hidden or not contained:
             return family
         # Any hidden law into a cause that was seen at one time would collapse in every climb.
-        if not (into_lone := structure.exits[:, test.lone_causes()].any(axis=1)).any():
+        if not (into_lone := structure.exits @ SpikeTest(structure, self._terms).lone_causes).any():
             return family
         objective = family.objective(family.nodes(self._terms, 1), 1)
         best = max(map(family.theta_of, contained), key=lambda theta: objective(theta)[0])
@@ -94,29 +94,39 @@ class SemiMarkovSearch:
         shapes = [p for p in family.parameters(best) if p.name in names and p.status != FIXED]
         return family.holding({p.name: float(p.value) for p in shapes})
 
-    def _effort(self, structure: Structure, count: int) -> tuple[int, int, int]:
-        """The climbs at once, those in a row that may gain nothing, and the most in all."""
+    def _effort(self, structure: Structure, count: int) -> Effort:
         if _default_starts(structure) < _STARTS:
-            return count, count, count
+            return Effort(count, count, confirms_leaders=False)
         # More laws and states bring more maxima, and large samples wider gaps between them.
-        size = (
-            np.clip(len(structure.kinds), 5, 14) * np.clip(self._terms.n_events / 300, 1, 4) ** 0.5
+        laws, size = np.clip(len(structure.kinds), 5, 20), np.clip(self._terms.n_events / 300, 1, 4)
+        width, by_law = (40, 22 * size) if len(structure.states) < 3 else (48, 62 * size**0.5)
+        return Effort(
+            width, int(laws * by_law) if count == _STARTS else _CLIMBS_FOR_A_START * count
         )
-        width, patience, most = (24, 18, 54) if len(structure.states) < 3 else (48, 28, 38)
-        patience, most = int(patience * size), int(most * size)
-        return width, patience, most if count == _STARTS else min(most, _CLIMBS_FOR_A_START * count)
 
     def _searched(self, structure: Structure, fixed: Fixed, count: int) -> Candidates:
         terms, control, contained = self._terms, self._control, self._contained(structure)
-        family = self._family(structure, fixed, contained, test := SpikeTest(structure, terms))
-        nodes, generator = family.nodes(terms, 1), control.generator(len(structure.edges))
-        starts = Starts(structure, nodes, contained, generator)
-        width, patience, most = self._effort(structure, count)
-        climbs = Climbs(family, test, terms, starts, control, width)
-        climbs.run(patience, most, confirm=_default_starts(structure) == _STARTS)
-        objective, nested = family.objective(nodes, 1), list(map(family.theta_of, contained))
-        kept = [Ascent(theta, objective(theta)[0]) for theta in nested]
-        ascents = sound_first(climbs.judged + [(climbs.standing(each), each) for each in kept])
+        family, effort = self._family(structure, fixed, contained), self._effort(structure, count)
+        (climbs := Climbs(family, terms, 0.5, contained, control, effort)).run()
+        leaders = sound_first(climbs.judged)[:8] if climbs.judged and count == _STARTS else []
+        if leaders and (wider := family.widened(leaders[0].theta)):
+            # A regular sojourn has earned its place, and narrower laws need finer lattices.
+            known, family = [family.values(each.theta) for each in leaders] + contained, wider
+            effort = effort._replace(total=effort.total // 3)
+            (climbs := Climbs(family, terms, 2, known, control, effort)).run()
+        nodes, nested = family.nodes(terms, 1), list(map(family.theta_of, contained))
+        objective, judged = family.objective(nodes, 1), [*climbs.judged]
+        for theta in nested:
+            value, own = objective(theta)[0], family.values(theta[None])
+            judged.append((value - climbs.extremes.handicaps(own).sum(), Ascent(theta, value)))
+        if judged and count < _default_starts(structure):
+            # The whole search may prefer an interior maximum just below a held law. So that it
+            # does not end lower, a search that is cut short is slower to return one.
+            family = replace(family, held_handicap=NARROW_HANDICAP)
+            values = family.values(np.array([ascent.theta for _, ascent in judged]))
+            extra = family.extremes(terms).by_shape(values) - climbs.extremes.by_shape(values)
+            judged = [(own - extra[i].sum(), each) for i, (own, each) in enumerate(judged)]
+        ascents = sound_first(judged or [(-np.inf, Ascent(np.ones(family.size), -np.inf))])
         counts = count, int(np.clip(climbs.count_near(ascents[0].value, 0.05), 1, count))
         return Candidates(family, nodes, ascents, nested, counts, finisher=finish_interior)
 

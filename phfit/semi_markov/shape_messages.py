@@ -5,10 +5,9 @@ import numpy as np
 from phfit._text import counted, listed
 from phfit._types import Array
 from phfit.models.parameters import AT_BOUND, FREE
-from phfit.models.sojourns import SOJOURNS
 from phfit.optimize.search import Optimum
 from phfit.semi_markov.family import SPIKE, SemiMarkovFamily
-from phfit.semi_markov.spikes import NARROW
+from phfit.semi_markov.spikes import NARROW, SHARP
 
 _IF_ROUNDED = "If the times are rounded, fit with resolution= and rounding=."
 
@@ -50,19 +49,27 @@ def _instant(family: SemiMarkovFamily, theta: Array) -> list[str]:
 
 
 def shape_notes(family: SemiMarkovFamily, theta: Array, spikes: list[str]) -> list[str]:
-    """The notes on hidden sojourns that are over at once, or really regular."""
+    """The notes on hidden sojourns that are over at once, held, or really regular."""
     structure, values = family.structure, family.values(theta)
     notes = [
         f"The sojourn {name.removeprefix('scale')} is over at once, so its scale is a bound and "
         "has no error."
         for name in _instant(family, theta)
     ]
-    statuses = {parameter.name: parameter.status for parameter in family.parameters(theta)}
+    parameters = {parameter.name: parameter for parameter in family.parameters(theta)}
     for law, name in enumerate(structure.shape_names):
-        k, status = float(np.exp(values.log_sharpness[law])), statuses.get(name)
+        if name not in parameters:
+            continue
+        k, status = float(np.exp(values.log_sharpness[law])), parameters[name].status
+        typical = np.exp(structure.log_typical(values)[law])
+        if status == AT_BOUND and abs(k - SHARP) < 1e-6 and not family.is_bound_given:
+            notes.append(
+                f"The fit holds {name} at {parameters[name].value:.3g}, so that shape has no "
+                f"error. The sojourn would otherwise go on narrowing near {typical:.3g}, on too "
+                "little evidence to call it regular; max_shape sets a bound of your own."
+            )
         if k < NARROW or name in spikes or status not in (FREE, AT_BOUND):
             continue
-        typical = np.exp(values.log_scale[law] - SOJOURNS[structure.kinds[law]].log_scale_for(1, k))
         note = (
             f"The sojourn {name.removeprefix('shape')} is very regular, as a minimum stay or an "
             f"incubation is: it nearly always lasts about {typical:.3g}."

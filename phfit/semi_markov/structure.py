@@ -27,6 +27,10 @@ class Values(NamedTuple):
     log_scale: Array
     log_sharpness: Array
 
+    def rows(self, which: Array | None) -> "Values":
+        """Some of several models. For None, one model as the only one of several."""
+        return Values(*(numbers[which] for numbers in self))
+
 
 @dataclass(frozen=True)
 class Structure:
@@ -78,6 +82,15 @@ class Structure:
     def kinds(self) -> list[str]:
         """The kind of each law."""
         return [self.sojourns[e] for e in np.unique(self.law, return_index=True)[1]]
+
+    @cached_property
+    def stretch(self) -> Array:
+        """By law, the slope of its log scale in its log sharpness while its bulk stays in place."""
+        return np.array([SOJOURNS[kind].log_scale_for(1, np.exp(1)) for kind in self.kinds])
+
+    def log_typical(self, values: Values) -> Array:
+        """The logarithm of the time near which each law's bulk lies."""
+        return values.log_scale - self.stretch * values.log_sharpness
 
     @property
     def is_discrete(self) -> bool:
