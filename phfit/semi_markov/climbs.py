@@ -74,7 +74,7 @@ class Climbs:
 
     def count_near(self, value: float, within: float) -> int:
         """How many climbs ended at about a value."""
-        return int((np.abs(np.subtract(self._ends, value)) < within * self._scale).sum())
+        return sum(abs(end - value) < within * self._scale for end in self._ends)
 
     def _held_angles(self, values: Values) -> Array:
         """Which entries of theta are the shapes of held laws."""
@@ -122,10 +122,8 @@ class Climbs:
         worth = hopes > np.minimum(self._starts.bars(values), self._best - _CLOSE)
         worth &= gaps > SAME_OPTIMUM * self._scale / 2
         worth |= self._climbs["is_confirming"][places] & np.isfinite(heights)
-        if self._finer:
-            worth[worth] = [
-                self._finer(thetas[i])[0] > heights[i] - self._scale for i in np.flatnonzero(worth)
-            ]
+        for i in np.flatnonzero(worth).tolist() if self._finer else ():
+            worth[i] = self._finer and abs(self._finer(thetas[i])[0] - heights[i]) < self._scale
         return worth
 
     def _judge(self, places: Array, values: Values) -> Array:

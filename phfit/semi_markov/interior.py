@@ -18,6 +18,7 @@ from phfit.optimize.search import (
     Control,
     Optimum,
     finish,
+    likelihood_scale,
     polished,
     ranked,
     spikes_of,
@@ -42,9 +43,9 @@ def _with_core(family: Searchable, core: SemiMarkovFamily) -> Searchable:
     return replace(family, baseline=baseline) if isinstance(family, EffectsFamily) else baseline
 
 
-def _core_theta(family: Searchable, theta: Array) -> Array:
-    own = family.split(theta)[0] if isinstance(family, EffectsFamily) else theta
-    return own[1:] if family.has_cure else own
+def _core_slice(family: Searchable) -> slice:
+    """Where theta has the core's part: after any cure, and before any effects."""
+    return slice(int(family.has_cure), family.has_cure + _core(family).size)
 
 
 class _Point(NamedTuple):
@@ -56,7 +57,7 @@ class _Point(NamedTuple):
     @property
     def values(self) -> Values:
         """The numbers of the semi-Markov model, as the only one of several."""
-        return _core(self.family).values(_core_theta(self.family, self.ascent.theta)[None])
+        return _core(self.family).values(self.ascent.theta[None, _core_slice(self.family)])
 
     @property
     def reported(self) -> Values:
@@ -67,10 +68,9 @@ class _Point(NamedTuple):
 
     def moved(self, core: SemiMarkovFamily, values: Values | None = None) -> "_Point":
         """The same cure and effects on another core, with these numbers or else new ones."""
-        theta = self.ascent.theta
-        own = _core_theta(self.family, np.arange(len(theta)))
+        theta, own = self.ascent.theta, _core_slice(self.family)
         middle = core.theta_of(values or self.values)[0]
-        theta = np.concatenate([theta[: own[0]], middle, theta[own[-1] + 1 :]])
+        theta = np.concatenate([theta[: own.start], middle, theta[own.stop :]])
         ascent = Ascent(theta, -math.inf) if values else replace(self.ascent, theta=theta)
         return _Point(_with_core(self.family, core), ascent)
 
@@ -100,6 +100,14 @@ class _Choice:
                 return _Point(family, again), handicaps
             ascent = again
 
+    def _is_stable(self, point: _Point) -> bool:
+        """Whether a finer lattice bears out a climb's value, which round a loop it may not."""
+        (family, ascent), found = point, self._found
+        if not _core(family).structure.has_loop:
+            return True
+        finer = family.objective(found.nodes, 2 * found.refinement)(ascent.theta)[0]
+        return abs(finer - ascent.value) < likelihood_scale(found.nodes)
+
     def _settle(self, point: _Point, values: Values | None = None) -> None:
         """Polish a climb, and repair it for as long as it may still beat the best so far."""
         core = _core(self._found.family)
@@ -108,7 +116,7 @@ class _Choice:
             point, handicaps = self._polished(point.moved(core.capped(is_held), values))
             value = point.ascent.value
             is_known = (np.abs(self._reached - value) < 1e-4).any()
-            if is_known or value <= max(self._least, self.standing):
+            if is_known or value <= max(self._least, self.standing) or not self._is_stable(point):
                 return
             self._reached = np.append(self._reached, value)
             if value - handicaps.sum() > self.standing:
@@ -119,14 +127,10 @@ class _Choice:
 
     def _with_shapes_fixed(self, start: _Point) -> _Point:
         """The climb from a point, in which each shape that would collapse stays as it was."""
-        family, theta = start.family, start.ascent.theta
-        names, shapes = (
-            _core(family).structure.shape_names,
-            {p.name: p.value for p in family.parameters(theta)},
-        )
-        point, handicaps = start, self._extremes.handicaps(start.values)
+        core, point, handicaps = _core(start.family), start, self._extremes.handicaps(start.values)
+        names, parameters = core.structure.shape_names, start.family.parameters(start.ascent.theta)
+        shapes = {parameter.name: parameter.value for parameter in parameters}
         shapes |= {names[law]: 1.0 for law in np.flatnonzero(np.isinf(handicaps))}
-        core = _core(family)
         while True:
             collapsed = {names[law] for law in np.flatnonzero(np.isinf(handicaps))} - set(core.held)
             if point is not start and not collapsed:
@@ -134,20 +138,19 @@ class _Choice:
             core = core.holding({name: shapes[name] for name in names if name in collapsed})
             point, handicaps = self._polished(start.moved(core, start.values))
 
-    def made(self) -> Candidates:
+    def made(self) -> _Point:
         """The one climb that is left."""
         found, tried = self._found, np.empty(0)
         for ascent in found.ascents[:_MOST_SEEN] + self._nested:
             if self._best and len(tried) >= _MOST_POLISHED:
                 break
+            # The search's lattice was rougher than this one.
             value, point = self._objective(ascent.theta)[0], _Point(found.family, ascent)
             is_new = not (np.abs(tried - value) < SAME_OPTIMUM).any()
             if not is_new or value < max(self._least - SAME_OPTIMUM, self.standing):
                 continue
-            if (
-                not self._best
-                or value - self._extremes.handicaps(point.values).sum() > self.standing
-            ):
+            handicap = self._extremes.handicaps(point.values).sum() if self._best else 0
+            if value - handicap > self.standing:
                 tried = np.append(tried, value)
                 self._settle(point)
         if self._best:  # a held or instant law may have an interior maximum next to it
@@ -155,37 +158,29 @@ class _Choice:
             if not np.array_equal(free[2:], own[2:]):
                 self._settle(self._best, free)
         start = _Point(found.family, (self._nested or found.ascents)[0])
-        family, ascent = self._best or self._with_shapes_fixed(start)
-        return replace(found, family=family, ascents=[ascent], nested=[], is_polished=True)
+        return self._best or self._with_shapes_fixed(start)
 
 
 def _interior(
     found: Candidates, terms: Terms, control: Control, report: bool
 ) -> tuple[Optimum, float]:
     """The best interior maximum with its handicap, and the value that its own climb had."""
-    extremes = _core(found.family).extremes(terms)
-    choice = _Choice(found, extremes, control)
-    chosen = choice.made()
-    point = _Point(chosen.family, chosen.ascents[0])
     core = _core(found.family)
-    if not _core(point.family).held[len(core.held) :] and (
-        wide := core.widened(core.theta_of(point.values)[0])
-    ):
-        family, ascent = point.moved(wide)
+    choice = _Choice(found, core.extremes(terms), control)
+    point = choice.made()
+    is_fixed = _core(point.family).held != core.held
+    if not is_fixed and (wider := core.widened(core.theta_of(point.values)[0])):
+        family, ascent = point.moved(wider)
         start = replace(found, family=family, ascents=[ascent], nested=[ascent.theta])
         return _interior(start, terms, control, report)
-    optimum = finish(chosen, terms, control, report)
+    alone = replace(found, family=point.family, ascents=[point.ascent], nested=[], is_polished=True)
+    optimum = finish(alone, terms, control, report)
     handicap = sum(optimum.family.degeneracies(optimum.theta, terms).values())
-    if (
-        optimum.refinement > found.refinement
-        and handicap > point.ascent.value - choice.standing + 1e-6
-    ):
+    has_degenerated = point.ascent.value - handicap < choice.standing - 1e-6
+    if has_degenerated and (finer := optimum.refinement) > found.refinement:
         # It was sound only on the rougher lattice, so the choice is made again on the finer one.
-        nodes = found.family.nodes(terms, optimum.refinement)
-        return _interior(
-            replace(found, nodes=nodes, refinement=optimum.refinement), terms, control, report
-        )
-    is_fixed = _core(optimum.family).held != _core(found.family).held
+        again = replace(found, nodes=found.family.nodes(terms, finer), refinement=finer)
+        return _interior(again, terms, control, report)
     return replace(optimum, handicap=math.inf if is_fixed else handicap), point.ascent.value
 
 
@@ -199,7 +194,7 @@ def finish_interior(
         replace(found, counts=start_counts(found, terms)), terms, control, report
     )
     family, core, first = optimum.family, _core(optimum.family), found.ascents[0]
-    theta = _core_theta(family, optimum.theta)
+    theta = optimum.theta[_core_slice(family)]
     spikes = spikes_of(family, optimum.theta, terms) if optimum.handicap == math.inf else []
     # A climb is higher only by more than the errors of the lattices that the values came from.
     errors = abs(first.value - found.family.objective(found.nodes, 1)(first.theta)[0])
