@@ -72,7 +72,7 @@ class Drafter:
         initial, flow, typical, k = map(np.array, zip(*drafts, strict=True))
         flow, leaves = flow + 1e-4 * self._shares, np.eye(self._states)[structure.source]
         for _ in range(0 if structure.has_loop else self._states - 1):  # all that enter must leave
-            entering = flow @ structure.enters.T + initial * structure.may_start
+            entering = flow @ structure.enters.T + initial * structure.may_start + 1e-9
             flow[:, inner] *= (flow @ leaves / entering)[:, structure.target[inner]]
         return Values(initial, flow, np.log(typical) + structure.stretch * np.log(k), np.log(k))
 

@@ -46,6 +46,7 @@ class Extremes:
     is_bound_given: bool
     held_handicap: float
     shortest: float
+    n_units: float
 
     @property
     def _may_hold(self) -> Array:
@@ -56,8 +57,11 @@ class Extremes:
 
     def _matters(self, values: Values) -> Array:
         """Which laws have a shape that is estimated and that the data can see."""
-        is_used = self.structure.usage(values) * self.test.n_events > 0.01
-        return self.is_estimated & is_used & ~is_instant(values, self.shortest)
+        return self.is_estimated & self.is_used(values) & ~is_instant(values, self.shortest)
+
+    def is_used(self, values: Values, least: float = 0.01) -> Array:
+        """Which laws are expected to serve more than so many of the units."""
+        return self.structure.usage(values) * self.n_units > least
 
     def is_held(self, values: Values) -> Array:
         """Which laws are held."""

@@ -353,7 +353,7 @@ class SemiMarkovFamily(CoreFamily):
         return Extremes(
             self.structure, SpikeTest(self.structure, terms), is_estimated,
             np.array(self.max_sharpness), self.is_bound_given, self.held_handicap,
-            self.shortest,
+            self.shortest, terms.weight.sum(),
         )  # fmt: skip
 
     def degeneracies(self, theta: Array, terms: Terms) -> dict[str, float]:

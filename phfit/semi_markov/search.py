@@ -48,7 +48,8 @@ class SemiMarkovSearch:
         if structure != _coxian(structure):
             found = self.candidates(structure)
             family, theta = found.family, found.ascents[0].theta
-            if family.degeneracies(theta, self._terms):
+            # A rough end among many laws may yet collapse, and would then set too high a floor.
+            if _default_starts(structure) == _STARTS or family.degeneracies(theta, self._terms):
                 fit = finish_interior(found, self._terms, self._control, False)
                 family, theta = fit.family, fit.theta
             assert isinstance(family, SemiMarkovFamily)
@@ -100,9 +101,10 @@ class SemiMarkovSearch:
         # More laws and states bring more maxima, and large samples wider gaps between them.
         laws, size = np.clip(len(structure.kinds), 5, 20), np.clip(self._terms.n_events / 300, 1, 4)
         width, by_law = (40, 22 * size) if len(structure.states) < 3 else (48, 62 * size**0.5)
-        return Effort(
-            width, int(laws * by_law) if count == _STARTS else _CLIMBS_FOR_A_START * count
-        )
+        # Other laws than the Weibull's are worked out in NumPy, at many times the cost.
+        is_compiled = all(SOJOURNS[kind].is_weibull for kind in structure.kinds)
+        total = int(laws * by_law / (1 if is_compiled else 2))
+        return Effort(width, total if count == _STARTS else min(total, _CLIMBS_FOR_A_START * count))
 
     def _searched(self, structure: Structure, fixed: Fixed, count: int) -> Candidates:
         terms, control, contained = self._terms, self._control, self._contained(structure)

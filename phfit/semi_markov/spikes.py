@@ -33,7 +33,7 @@ class SpikeTest:
     """Which laws of one structure rest on a few tied or lone failure times."""
 
     def __init__(self, structure: Structure, terms: Terms) -> None:
-        self._structure, self._terms, self.n_events = structure, terms, terms.n_events
+        self._structure, self._terms = structure, terms
 
     @cached_property
     def _failures(self) -> Terms:

@@ -41,7 +41,7 @@ class Starts:
     ) -> None:  # fmt: skip
         self._extremes, self._structure = extremes, (structure := extremes.structure)
         self._random = Random(int(generator.integers(2**62)))
-        self._drafter, self._n_events = Drafter(structure, nodes, self._random), nodes.n_events
+        self._drafter = Drafter(structure, nodes, self._random)
         self._log_range = np.log(nodes.span()) + np.log([0.1, 10])
         self._reach, self._has_moves = 10 * likelihood_scale(nodes), bool(structure.inner.any())
         drafts = [self._drafter.drafts_of(values.rows(None))[0] for values in known]
@@ -78,7 +78,7 @@ class Starts:
         structure, (low, high) = self._structure, self._log_range
         log_k, middle = values.log_sharpness, (low + high) / 2
         place = (structure.log_typical(values) - middle) * np.exp(np.minimum(log_k, 0))
-        is_seen = (np.abs(place) < high - middle) & (structure.usage(values) * self._n_events > 1)
+        is_seen = (np.abs(place) < high - middle) & self._extremes.is_used(values, 1)
         laws = structure.law[structure.inner]
         return np.hstack([np.where(is_seen, each, -9)[:, laws] for each in (place, log_k)])
 
@@ -94,8 +94,7 @@ class Starts:
     def offer(self, standings: Array, values: Values) -> None:
         """Keep those of several maxima that are the best of their kind, and among the best."""
         # A law that nothing uses has drifted, and would start its next climb at an extreme shape.
-        is_used = self._structure.usage(values) * self._n_events > 0.01
-        values = values._replace(log_sharpness=values.log_sharpness * is_used)
+        values = values._replace(log_sharpness=values[3] * self._extremes.is_used(values))
         drafts = map(self._drafter.drafts_of, (values, self._extremes.released(values)))
         offered = map(_Parent, standings.tolist(), *drafts, self._moves(values))
         rivals, self._parents = [*self._parents, *offered], []
