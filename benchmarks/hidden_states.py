@@ -14,7 +14,7 @@ from phfit.semi_markov.family import SPIKE
 # The default search ignores the seed, so it is judged against itself and several random searches.
 LONGER_SEARCH = {2: 192, 3: 72}
 _WITHIN = {2: 18, 3: 15}  # the sets, of 20, that should come within 0.1
-_COXIAN_FITS = {2: 30, 3: 265}
+_COXIAN_FITS = {2: 30, 3: 155}
 
 
 def _contained(n_states: int) -> list[phfit.ParametricFitter]:

@@ -6,6 +6,7 @@ search that is cut short makes the first of the very same climbs.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -41,10 +42,13 @@ _CLIMB = np.dtype(
 
 
 class Effort(NamedTuple):
-    """How many climbs there are at once and in all, and whether leaders get a Newton step."""
+    """How many climbs there are at once and in all, and whether leaders get a Newton step.
+
+    ``total`` gives the second from the best standing so far, and never falls as that rises.
+    """
 
     width: int
-    total: int
+    total: Callable[[float], float]
     confirms_leaders: bool = True
 
 
@@ -182,11 +186,10 @@ class Climbs:
 
     def run(self) -> None:
         """Make all the climbs."""
-        total, is_busy, waiting = self._effort.total, self._climbs["is_busy"], np.empty(0, int)
-        with progress_bar(total, "starts", self._control.progress) as bar:
-            while self._begun < total or len(waiting) or is_busy.any():
-                is_busy[waiting] = True
-                if len(free := np.flatnonzero(~is_busy)[: total - self._begun]):
+        is_busy, waiting = self._climbs["is_busy"], np.empty(0, int)
+        with progress_bar(None, "starts", self._control.progress) as bar:
+            while (left := int(self._effort.total(self._best)) - self._begun) or is_busy.any():
+                if len(free := np.flatnonzero(~is_busy)[:left]):
                     self._begin(free)
                     bar.update(len(free))
                 if len(places := np.append(waiting, free)):
@@ -194,4 +197,4 @@ class Climbs:
                 for _ in range(_LEG):
                     if not self._climbers.advance(self._objective.fill):
                         break
-                waiting = self._look()
+                is_busy[waiting := self._look()] = True

@@ -96,7 +96,9 @@ class Drafter:
         for edge in self._inner + self._exits:
             self._redraw(draft, edge)
         if self._unfailed > 0.05 and random.random() < 0.4:
-            self._set_law(draft, edge := random.choice(self._exits), 3 * self._longest, 2)
+            # The nearer law is drawn into the data, and the further one stays beyond them.
+            time = random.choice((3, 100)) * self._longest
+            self._set_law(draft, edge := random.choice(self._exits), time, 2)
             failed = sum(flow[each] for each in self._exits if each != edge) + 1e-3
             flow[edge] = failed * self._unfailed / (1 - self._unfailed)
         return draft
@@ -232,6 +234,19 @@ class Drafter:
         self._redraw(draft, edge := self._random.choice(self._inner))
         for onward in self._out_of[self._target[edge]]:
             self._copy_law(draft, onward, old, onward)
+
+    def promote(self, draft: Draft, other: Draft) -> None:
+        """A move takes the law of the sharper of two exits, whose failures then follow it soon."""
+        old, edge = draft.copy(), self._random.choice(self._inner)
+        pair = self._random.choices(self._exits, k=2)
+        own = max(pair, key=lambda each: other.sharpness[self._law[each]])
+        self._copy_law(draft, edge, other, own)
+        for onward in self._out_of[self._target[edge]]:
+            self._copy_law(draft, onward, old, onward)
+            if onward in self._rivals(own):
+                self._take_over(draft, own, old, onward)
+                self._set_law(draft, onward, 0.05 * draft.typical[self._law[edge]], 1)
+                draft.flow[onward] = other.flow[own]
 
     def minimum_stay(self, draft: Draft, _: Draft) -> None:
         """A move becomes a short and regular stay, which all but the earliest failures follow."""

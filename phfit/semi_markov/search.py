@@ -1,5 +1,6 @@
 """The search for a semi-Markov model, which starts from every model that it contains."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -95,29 +96,38 @@ class SemiMarkovSearch:
         shapes = [p for p in family.parameters(best) if p.name in names and p.status != FIXED]
         return family.holding({p.name: float(p.value) for p in shapes})
 
-    def _effort(self, structure: Structure, count: int) -> Effort:
+    def _effort(self, structure: Structure, count: int, smaller: float) -> Effort:
+        """The climbs for ``count`` starts. ``smaller`` is the value of a contained model."""
         if _default_starts(structure) < _STARTS:
-            return Effort(count, count, confirms_leaders=False)
-        # More laws and states bring more maxima, and large samples wider gaps between them.
-        laws, size = np.clip(len(structure.kinds), 5, 20), np.clip(self._terms.n_events / 300, 1, 4)
-        width, by_law = (40, 22 * size) if len(structure.states) < 3 else (48, 62 * size**0.5)
+            return Effort(count, lambda _: count, confirms_leaders=False)
+        width, by_law, power = (40, 22, 1) if len(structure.states) < 3 else (48, 62, 0.5)
         # Other laws than the Weibull's are worked out in NumPy, at many times the cost.
         is_compiled = all(SOJOURNS[kind].is_weibull for kind in structure.kinds)
-        total = int(laws * by_law / (1 if is_compiled else 2))
-        return Effort(width, total if count == _STARTS else min(total, _CLIMBS_FOR_A_START * count))
+        least = by_law * np.clip(len(structure.kinds), 5, 20) / (1 if is_compiled else 2)
+        most = math.inf if count == _STARTS else _CLIMBS_FOR_A_START * count
+
+        def total(best: float) -> float:
+            # Maxima lie further apart in large samples, and where the last state gains much.
+            size = max(1, self._terms.n_events / 300, (best - smaller) / 10)
+            return min(least * min(size, 4) ** power, most)
+
+        return Effort(width, total)
 
     def _searched(self, structure: Structure, fixed: Fixed, count: int) -> Candidates:
         terms, control, contained = self._terms, self._control, self._contained(structure)
-        family, effort = self._family(structure, fixed, contained), self._effort(structure, count)
+        family = self._family(structure, fixed, contained)
+        objective = family.objective(nodes := family.nodes(terms, 1), 1)
+        smaller = objective(family.theta_of(contained[0]))[0] if contained else math.inf
+        effort = self._effort(structure, count, smaller)
         (climbs := Climbs(family, terms, 0.5, contained, control, effort)).run()
         leaders = sound_first(climbs.judged)[:8] if climbs.judged and count == _STARTS else []
         if leaders and (wider := family.widened(leaders[0].theta)):
             # A regular sojourn has earned its place, and narrower laws need finer lattices.
             known, family = [family.values(each.theta) for each in leaders] + contained, wider
-            effort = effort._replace(total=effort.total // 3)
-            (climbs := Climbs(family, terms, 2, known, control, effort)).run()
-        nodes, nested = family.nodes(terms, 1), list(map(family.theta_of, contained))
-        objective, judged = family.objective(nodes, 1), [*climbs.judged]
+            third = effort._replace(total=lambda best: effort.total(best) / 3)
+            (climbs := Climbs(family, terms, 2, known, control, third)).run()
+            objective = family.objective(nodes, 1)
+        nested, judged = list(map(family.theta_of, contained)), [*climbs.judged]
         for theta in nested:
             value, own = objective(theta)[0], family.values(theta[None])
             judged.append((value - climbs.extremes.handicaps(own).sum(), Ascent(theta, value)))
@@ -128,7 +138,7 @@ class SemiMarkovSearch:
             values = family.values(np.array([ascent.theta for _, ascent in judged]))
             extra = family.extremes(terms).by_shape(values) - climbs.extremes.by_shape(values)
             judged = [(own - extra[i].sum(), each) for i, (own, each) in enumerate(judged)]
-        ascents = sound_first(judged or [(-np.inf, Ascent(np.ones(family.size), -np.inf))])
+        ascents = sound_first(judged or [(-math.inf, Ascent(np.ones(family.size), -math.inf))])
         counts = count, int(np.clip(climbs.count_near(ascents[0].value, 0.05), 1, count))
         return Candidates(family, nodes, ascents, nested, counts, finisher=finish_interior)
 

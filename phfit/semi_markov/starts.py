@@ -15,13 +15,13 @@ from phfit.semi_markov.extremes import Extremes
 from phfit.semi_markov.structure import Values
 
 _PARENTS = 12  # the maxima that are kept, each with other laws for the moves between states
-_ALIKE = 0.7  # in the logarithms of those laws' sharpnesses and typical times
+_ALIKE = 0.6  # in the logarithms of those laws' sharpnesses and typical times
 _FAVOUR = 0.8  # how often a parent is taken, against the next better one
 # Shares of the starts: with no parent, with no law held or instant, and with two changes.
 _FRESH, _RELEASED, _TWICE = 0.08, 0.2, 0.2
 _CHANGES = (
     Drafter.bump, Drafter.new_law, Drafter.new_cause, Drafter.exchange, Drafter.cross,
-    Drafter.borrow, Drafter.reverse, Drafter.new_move, Drafter.minimum_stay,
+    Drafter.borrow, Drafter.reverse, Drafter.new_move, Drafter.minimum_stay, Drafter.promote,
 )  # fmt: skip
 
 
