@@ -27,6 +27,7 @@ from phfit.optimize.search import (
 from phfit.semi_markov.extremes import Extremes
 from phfit.semi_markov.family import SemiMarkovFamily
 from phfit.semi_markov.shape_messages import passed_over_note, shape_notes, shape_warnings
+from phfit.semi_markov.spikes import NARROW
 from phfit.semi_markov.structure import Values
 
 _MOST_POLISHED, _MOST_SEEN, _MOST_REPAIRS = 6, 40, 6
@@ -126,17 +127,19 @@ class _Choice:
                 return
 
     def _with_shapes_fixed(self, start: _Point) -> _Point:
-        """The climb from a point, in which each shape that would collapse stays as it was."""
-        core, point, handicaps = _core(start.family), start, self._extremes.handicaps(start.values)
+        """The climb from a point, in which each shape that would narrow stays as it was."""
+        core, handicaps = _core(start.family), self._extremes.handicaps(start.values)[0]
         names, parameters = core.structure.shape_names, start.family.parameters(start.ascent.theta)
         shapes = {parameter.name: parameter.value for parameter in parameters}
-        shapes |= {names[law]: 1.0 for law in np.flatnonzero(np.isinf(handicaps))}
+        collapsed = [names[law] for law in np.flatnonzero(np.isinf(handicaps))]
+        shapes |= dict.fromkeys(collapsed, 1.0)
         while True:
-            collapsed = {names[law] for law in np.flatnonzero(np.isinf(handicaps))} - set(core.held)
-            if point is not start and not collapsed:
-                return point
-            core = core.holding({name: shapes[name] for name in names if name in collapsed})
+            core = core.holding({name: shapes[name] for name in collapsed})
             point, handicaps = self._polished(start.moved(core, start.values))
+            is_narrow = (handicaps > 0) & (point.values.log_sharpness >= math.log(NARROW))
+            narrowed = (names[law] for law in np.flatnonzero(is_narrow | np.isinf(handicaps)))
+            if not (collapsed := [name for name in narrowed if name not in core.held]):
+                return point
 
     def made(self) -> _Point:
         """The one climb that is left."""

@@ -6,6 +6,7 @@ import pytest
 from sklearn.base import clone
 
 import phfit
+from benchmarks.panel import CAV_MOVES
 from phfit.optimize.search import Control, Optimum, repeated
 from tests.support import warnings_allowed
 
@@ -38,6 +39,14 @@ def test_more_starts_never_give_a_lower_maximum(fitter, counts, options):
         fits = [clone(fitter).set_params(n_starts=n).fit(sample(0), **options) for n in counts]
     assert np.diff([fit.log_likelihood_ for fit in fits]).min() > -1e-3
     assert all(n in (None, fit.n_starts_) for n, fit in zip(counts, fits, strict=True))
+
+
+def test_more_starts_never_lower_a_fit_to_visits():
+    visits = phfit.datasets.load_cav().query("id % 4 == 0")
+    fitter = phfit.MultiStateFitter(CAV_MOVES, exact_states=[4], n_phases={1: 2})
+    with warnings_allowed():
+        fits = [clone(fitter).set_params(n_starts=n).fit(visits) for n in (1, 3, None, 16)]
+    assert np.diff([fit.log_likelihood_ for fit in fits]).min() > -1e-3
 
 
 def test_a_further_search_counts_only_if_it_is_higher_and_no_less_sound():

@@ -72,6 +72,14 @@ def test_a_few_tied_times_get_no_law_of_their_own(options):
     assert fit.log_likelihood_ >= SemiMarkovFitter(1).fit(frame, **options).log_likelihood_
 
 
+def test_a_lone_failure_among_many_survivors_gets_no_law_of_its_own():
+    times = [200, 340, 430, 1000, 1020, 1500, 500, 1000, 2000]
+    frame = pd.DataFrame({"time": times, "cause": [1] * 6 + [0] * 3, "count": [1] * 6 + [700] * 3})
+    with warnings_allowed():
+        fit = SemiMarkovFitter(2).fit(frame, weights_col="count")
+    assert shapes(fit).max() < 9
+
+
 def test_without_a_sound_maximum_the_shape_is_held_and_the_remedy_named():
     frame = pd.DataFrame({"time": weibull_min(1.3).rvs(80, random_state=0), "cause": 1})
     frame.loc[3, "cause"] = 2
