@@ -51,11 +51,11 @@ class SemiMarkovFitter(PathFitter):
         Parameters to hold, named as in ``summary``: ``{"shape[S1->S2]": 1.0}``.
     max_shape : float, optional
         The bound on a Weibull shape, on the root of a gamma shape, and on 1 / a lognormal's sigma.
-        By default the search stops at 10, and a sojourn that is really regular may then go on to
-        50; without hidden states the bound is 500.
+        By default a hidden sojourn that keeps narrowing is held at 5, unless it is really regular,
+        when it may go on to 50; without hidden states the bound is 500.
     n_starts, max_iter, tol, random_state, n_jobs, progress
         As for `CoxianFitter`. The default search, which is the same for every seed, has 24 starts
-        if states are hidden, and goes on from the best maxima for as long as that gains. More
+        if states are hidden, and makes many more climbs from next to the best maxima. More
         starts add random searches to it, and so never give a lower maximum.
 
     Attributes

@@ -17,6 +17,7 @@ from phfit.optimize.search import (
     Candidates,
     Control,
     Optimum,
+    distinct,
     finish,
     likelihood_scale,
     polished,
@@ -83,7 +84,7 @@ class _Choice:
         self._found, self._extremes, self._control = found, extremes, control
         self._objective = found.family.objective(found.nodes, found.refinement)
         nested = ranked([Ascent(theta, self._objective(theta)[0]) for theta in found.nested])
-        self._nested, self._least = nested[:1], nested[0].value - 1e-6 if nested else -math.inf
+        self._nested, self._least = nested, nested[0].value - 1e-6 if nested else -math.inf
         self._best: _Point | None = None
         self.standing, self._reached = -math.inf, np.empty(0)
 
@@ -141,10 +142,15 @@ class _Choice:
             if not (collapsed := [name for name in narrowed if name not in core.held]):
                 return point
 
+    def _merit(self, point: _Point) -> tuple[bool, float]:
+        """Whether a climb with fixed shapes will do at all, and its standing."""
+        value, handicap = point.ascent.value, self._extremes.by_shape(point.values).sum()
+        return value >= self._least and self._is_stable(point), value - handicap
+
     def made(self) -> _Point:
         """The one climb that is left."""
         found, tried = self._found, np.empty(0)
-        for ascent in found.ascents[:_MOST_SEEN] + self._nested:
+        for ascent in found.ascents[:_MOST_SEEN] + self._nested[:1]:
             if self._best and len(tried) >= _MOST_POLISHED:
                 break
             # The search's lattice was rougher than this one.
@@ -156,12 +162,14 @@ class _Choice:
             if value - handicap > self.standing:
                 tried = np.append(tried, value)
                 self._settle(point)
-        if self._best:  # a held or instant law may have an interior maximum next to it
-            free = self._extremes.released(own := self._best.reported)
-            if not np.array_equal(free[2:], own[2:]):
-                self._settle(self._best, free)
-        start = _Point(found.family, (self._nested or found.ascents)[0])
-        return self._best or self._with_shapes_fixed(start)
+        if not self._best:
+            highest = distinct(ranked(found.ascents), _MOST_POLISHED)
+            starts = (_Point(found.family, each) for each in self._nested + highest)
+            return max(map(self._with_shapes_fixed, starts), key=self._merit)
+        free = self._extremes.released(own := self._best.reported)
+        if not np.array_equal(free[2:], own[2:]):  # a held or instant law may have a maximum nearby
+            self._settle(self._best, free)
+        return self._best
 
 
 def _interior(

@@ -38,7 +38,8 @@ def test_vhf_gets_its_best_interior_maximum(vhf, capsys):
     assert fits[0].log_likelihood_ > phfit.CoxianFitter(3).fit(vhf).log_likelihood_
     assert fits[1].log_likelihood_ == pytest.approx(fits[0].log_likelihood_, abs=0.1)
     text = summary_of(fits[0], capsys)
-    assert "Degenerate optima were passed over" in text and "following noise" in text
+    assert "Degenerate optima were passed over" in text
+    assert ("following noise" in text) == (SemiMarkovFitter(1).fit(vhf).AIC_ < fits[0].AIC_)
 
 
 @pytest.mark.parametrize("shape", [8, 20])
