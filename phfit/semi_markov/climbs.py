@@ -6,8 +6,7 @@ search that is cut short makes the first of the very same climbs.
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -42,27 +41,24 @@ _CLIMB = np.dtype(
 
 
 class Effort(NamedTuple):
-    """How many climbs there are at once and in all, and whether leaders get a Newton step.
-
-    ``total`` gives the second from the best standing so far, and never falls as that rises.
-    """
+    """How many climbs there are at once and in all, and whether leaders get a Newton step."""
 
     width: int
-    total: Callable[[float], float]
+    total: int
     confirms_leaders: bool = True
 
 
 class Climbs:
-    """The climbs in one family. ``judged`` has the better ends, each after its standing."""
+    """The climbs in one family. ``ends`` has their values, and ``judged`` the better of them,
+    each after its standing."""
 
     def __init__(
         self, family: SemiMarkovFamily, terms: Terms, refinement: float, known: list[Values],
-        control: Control, effort: Effort,
+        control: Control, effort: Effort, generator: np.random.Generator,
     ) -> None:  # fmt: skip
         self._family, self._control, self._effort = family, control, effort
         self.extremes, self._scale = family.extremes(terms), likelihood_scale(terms)
         self._nodes, has_loop = family.nodes(terms, max(refinement, 1)), family.structure.has_loop
-        generator = control.generator(len(family.structure.edges))
         self._starts = Starts(self.extremes, self._nodes, known, generator)
         self._objective = family.objective(self._nodes, max(refinement, has_loop))
         # Round a loop, a coarse lattice can be unstable, and a climb can find that and feed on it.
@@ -73,12 +69,8 @@ class Climbs:
         self._next_thetas = np.ones((effort.width, family.size))
         self._first_parts: dict[int, Ascent] = {}
         self._begun, self._best, self._judged_values = 0, -math.inf, np.empty(0)
-        self._ends: list[float] = []
+        self.ends: list[float] = []
         self.judged: list[tuple[float, Ascent]] = []
-
-    def count_near(self, value: float, within: float) -> int:
-        """How many climbs ended at about a value."""
-        return sum(abs(end - value) < within * self._scale for end in self._ends)
 
     def _held_angles(self, values: Values) -> Array:
         """Which entries of theta are the shapes of held laws."""
@@ -179,16 +171,16 @@ class Climbs:
         if not len(ended := np.flatnonzero(climbs["is_busy"] & is_over)):
             return ended
         climbs["is_busy"][ended] = going[ended] = False
-        self._ends += heights[ended[~climbs["is_confirming"][ended]]].tolist()
+        self.ends += heights[ended[~climbs["is_confirming"][ended]]].tolist()
         worth = self._worth_judging(ended, values.rows(ended), costs[ended])
         climbs["is_confirming"][ended[~worth]], ended = False, ended[worth]
         return self._judge(ended, values.rows(ended)) if len(ended) else ended
 
-    def run(self) -> None:
+    def run(self) -> Self:
         """Make all the climbs."""
         is_busy, waiting = self._climbs["is_busy"], np.empty(0, int)
-        with progress_bar(None, "starts", self._control.progress) as bar:
-            while (left := int(self._effort.total(self._best)) - self._begun) or is_busy.any():
+        with progress_bar(self._effort.total, "starts", self._control.progress) as bar:
+            while (left := self._effort.total - self._begun) or is_busy.any():
                 if len(free := np.flatnonzero(~is_busy)[:left]):
                     self._begin(free)
                     bar.update(len(free))
@@ -198,3 +190,4 @@ class Climbs:
                     if not self._climbers.advance(self._objective.fill):
                         break
                 is_busy[waiting := self._look()] = True
+        return self

@@ -9,11 +9,21 @@ import numpy as np
 from phfit._errors import DataError
 from phfit._limits import MAX_DISCRETE_FIT
 from phfit._text import listed
+from phfit._types import Array
 from phfit.data.likelihood_terms import Terms
 from phfit.models.parameters import FIXED
 from phfit.models.sojourns import SOJOURNS
 from phfit.numerics.quasi_newton import Ascent
-from phfit.optimize.search import Candidates, Control, Optimum, Search, repeated, sound_first
+from phfit.optimize.search import (
+    Candidates,
+    Control,
+    Optimum,
+    Search,
+    distinct,
+    likelihood_scale,
+    repeated,
+    sound_first,
+)
 from phfit.phase_type.model import PhaseType
 from phfit.phase_type.search import search_coxian
 from phfit.semi_markov.climbs import Climbs, Effort
@@ -96,50 +106,61 @@ class SemiMarkovSearch:
         shapes = [p for p in family.parameters(best) if p.name in names and p.status != FIXED]
         return family.holding({p.name: float(p.value) for p in shapes})
 
-    def _effort(self, structure: Structure, count: int, smaller: float) -> Effort:
-        """The climbs for ``count`` starts. ``smaller`` is the value of a contained model."""
-        if _default_starts(structure) < _STARTS:
-            return Effort(count, lambda _: count, confirms_leaders=False)
-        width, by_law, power = (40, 22, 1) if len(structure.states) < 3 else (48, 62, 0.5)
-        # Other laws than the Weibull's are worked out in NumPy, at many times the cost.
-        is_compiled = all(SOJOURNS[kind].is_weibull for kind in structure.kinds)
-        least = by_law * np.clip(len(structure.kinds), 5, 20) / (1 if is_compiled else 2)
-        most = math.inf if count == _STARTS else _CLIMBS_FOR_A_START * count
+    def _n_runs(self, structure: Structure, gain: float) -> int:
+        """Maxima lie further apart in large samples, and where the last state gains much.
 
-        def total(best: float) -> float:
-            # Maxima lie further apart in large samples, and where the last state gains much.
-            size = max(1, self._terms.n_events / 300, (best - smaller) / 10)
-            return min(least * min(size, 4) ** power, most)
+        A run soon settles among maxima of one sort, so several do better than one long one.
+        """
+        size = min(max(1, self._terms.n_events / 300, gain / 10), 4)
+        return round(size) if len(structure.states) < 3 else 1 + (size >= 3)
 
-        return Effort(width, total)
+    def _runs(
+        self, family: SemiMarkovFamily, contained: list[Values], count: int
+    ) -> tuple[SemiMarkovFamily, list[Climbs]]:
+        """The runs of climbs for so many starts, and the family that they were made in."""
+        terms, control, structure = self._terms, self._control, family.structure
+        effort, generator = _effort(structure, count), control.generator(len(structure.edges))
+        runs = [Climbs(family, terms, 0.5, contained, control, effort, generator).run()]
+        if count < _STARTS or not runs[0].judged:
+            return family, runs
+
+        def leaders() -> list[Array]:
+            judged = [each for run in runs for each in run.judged]
+            return [each.theta for each in distinct(sound_first(judged), 8)]
+
+        smaller = [family.theta_of(values) for values in contained[:1]] or leaders()[:1]
+        objective = family.objective(family.nodes(terms, 1), 1)
+        wanted = self._n_runs(structure, objective(leaders()[0])[0] - objective(smaller[0])[0])
+        while len(runs) < wanted:
+            runs.append(Climbs(family, terms, 0.5, contained, control, effort, generator).run())
+        wider, known = family.widened(leaders()[0]), [*map(family.values, leaders()), *contained]
+        shorter = effort._replace(total=effort.total * wanted // 4)
+        if wider:  # a regular sojourn has earned its place, and narrower laws need finer lattices
+            return wider, [Climbs(wider, terms, 2, known, control, shorter, generator).run()]
+        if wanted > 1:  # the best of all the runs meet
+            runs.append(Climbs(family, terms, 0.5, known, control, shorter, generator).run())
+        return family, runs
 
     def _searched(self, structure: Structure, fixed: Fixed, count: int) -> Candidates:
-        terms, control, contained = self._terms, self._control, self._contained(structure)
-        family = self._family(structure, fixed, contained)
-        objective = family.objective(nodes := family.nodes(terms, 1), 1)
-        smaller = objective(family.theta_of(contained[0]))[0] if contained else math.inf
-        effort = self._effort(structure, count, smaller)
-        (climbs := Climbs(family, terms, 0.5, contained, control, effort)).run()
-        leaders = sound_first(climbs.judged)[:8] if climbs.judged and count == _STARTS else []
-        if leaders and (wider := family.widened(leaders[0].theta)):
-            # A regular sojourn has earned its place, and narrower laws need finer lattices.
-            known, family = [family.values(each.theta) for each in leaders] + contained, wider
-            third = effort._replace(total=lambda best: effort.total(best) / 3)
-            (climbs := Climbs(family, terms, 2, known, control, third)).run()
-            objective = family.objective(nodes, 1)
-        nested, judged = list(map(family.theta_of, contained)), [*climbs.judged]
+        terms, contained = self._terms, self._contained(structure)
+        family, runs = self._runs(self._family(structure, fixed, contained), contained, count)
+        objective, extremes = family.objective(nodes := family.nodes(terms, 1), 1), runs[0].extremes
+        nested = list(map(family.theta_of, contained))
+        judged = [each for run in runs for each in run.judged]
         for theta in nested:
             value, own = objective(theta)[0], family.values(theta[None])
-            judged.append((value - climbs.extremes.handicaps(own).sum(), Ascent(theta, value)))
+            judged.append((value - extremes.handicaps(own).sum(), Ascent(theta, value)))
         if judged and count < _default_starts(structure):
             # The whole search may prefer an interior maximum just below a held law. So that it
             # does not end lower, a search that is cut short is slower to return one.
             family = replace(family, held_handicap=NARROW_HANDICAP)
             values = family.values(np.array([ascent.theta for _, ascent in judged]))
-            extra = family.extremes(terms).by_shape(values) - climbs.extremes.by_shape(values)
+            extra = family.extremes(terms).by_shape(values) - extremes.by_shape(values)
             judged = [(own - extra[i].sum(), each) for i, (own, each) in enumerate(judged)]
         ascents = sound_first(judged or [(-math.inf, Ascent(np.ones(family.size), -math.inf))])
-        counts = count, int(np.clip(climbs.count_near(ascents[0].value, 0.05), 1, count))
+        within = 0.05 * likelihood_scale(terms)
+        near = sum(abs(end - ascents[0].value) < within for run in runs for end in run.ends)
+        counts = count, min(max(near, 1), count)
         return Candidates(family, nodes, ascents, nested, counts, finisher=finish_interior)
 
     def candidates(
@@ -197,6 +218,17 @@ def _coxian(structure: Structure) -> Structure:
     """The Coxian with as many states."""
     edges = chain(len(structure.states), structure.causes)
     return structure_of(edges, structure.causes, "exponential", True, None)
+
+
+def _effort(structure: Structure, count: int) -> Effort:
+    """The climbs of one run. More laws and states bring more maxima."""
+    if _default_starts(structure) < _STARTS:
+        return Effort(count, count, confirms_leaders=False)
+    width, by_law = (40, 22) if len(structure.states) < 3 else (48, 62)
+    total = by_law * min(max(len(structure.kinds), 5), 20)
+    if not all(SOJOURNS[kind].is_weibull for kind in structure.kinds):
+        total //= 2  # such laws are worked out in NumPy, at many times the cost
+    return Effort(width, total if count == _STARTS else min(total, _CLIMBS_FOR_A_START * count))
 
 
 def _default_starts(structure: Structure) -> int:
